@@ -1,0 +1,49 @@
+"""The values through which a run reports, given to the `on_event` callback."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from jnbf.result import Result
+
+Stage = Literal["falsify", "train", "attack", "fine-tune", "verify"]
+
+
+@dataclass(frozen=True)
+class Progress:
+    """A run is in this stage. A figure that is not known yet is None."""
+
+    run: int
+    """The run's place in a sweep; 0 outside one."""
+    round: int
+    stage: Stage
+    seconds_left: float
+    loss: float | None = None
+    counterexamples: int | None = None
+    condition: str | None = None
+    proved_share: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Checkpoint:
+    """All that is needed to go on from here: give it back as `resume`."""
+
+    run: int
+    result: Result
+    """The best candidate so far, as `unknown`."""
+    state: Mapping[str, np.ndarray]
+    """Plain numeric arrays, which mean something only to the loop."""
+
+
+@dataclass(frozen=True, eq=False)
+class Finished:
+    """A run has ended."""
+
+    run: int
+    result: Result
+
+
+Event = Progress | Checkpoint | Finished
+OnEvent = Callable[[Event], None]

@@ -1,0 +1,35 @@
+"""Float64 for one call at a time, so that the caller's JAX configuration never changes."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+
+EPSILON = 2.0**-52
+"""Twice the largest relative error of one float64 operation."""
+
+LARGEST = 1e150
+"""A proof gives up on a box where any value may be larger than this."""
+
+UNDERFLOW = 1e-140
+"""Covers subnormals flushed to zero: up to 1e17 errors below 2**-1022, each times at most `LARGEST`."""
+
+
+@contextmanager
+def float64() -> Iterator[None]:
+    """Compute in float64 at full matmul precision, in this thread. Also a decorator."""
+    with (
+        jax.enable_x64(True),
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+    ):
+        yield
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether a caller's `jit`, `vmap` or `grad` is tracing any of these values."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
