@@ -1,0 +1,143 @@
+"""The record of a trace: operations on affine forms of numbered units."""
+
+from bisect import bisect_right
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jnbf.errors import InputError
+from jnbf.graph.operations import OPERATIONS
+from jnbf.graph.symbolic.balls import Ball
+
+MAX_NODES = 5_000
+MAX_COEFFICIENTS = 20_000_000
+
+NO_UNIT = -1
+"""Pads the rows of `Forms.units`; its weight is 0."""
+
+_PARTIAL = frozenset({"tan", "log", "sqrt", "reciprocal"})
+_LARGEST_SHARED = 10_000
+
+
+def check_size(count: int) -> None:
+    """Refuse a number of coefficients before the memory for them is taken."""
+    if count > MAX_COEFFICIENTS:
+        raise InputError(
+            f"The function is too large: it needs {count:,} coefficients, "
+            f"and the limit is {MAX_COEFFICIENTS:,}."
+        )
+
+
+class Forms(NamedTuple):
+    """Row i is `sum(weights[i, k] * value of units[i, k]) + bias[i]`. No unit is twice in a row.
+
+    A unit is one entry of the input or of an operation's result. It stays in a row when its weight is 0, so
+    what a row reads depends on no weight, and `0 * log(x)` is still undefined where `log(x)` is.
+    """
+
+    units: np.ndarray
+    weights: Ball
+    bias: Ball
+
+    @classmethod
+    def of_units(cls, units: np.ndarray) -> "Forms":
+        return cls(units[:, None], Ball.exact(np.ones((len(units), 1))), Ball.exact(np.zeros(len(units))))
+
+    @classmethod
+    def of_constants(cls, values: Ball) -> "Forms":
+        shape = (values.middle.size, 0)
+        return cls(np.zeros(shape, np.int64), Ball.exact(np.zeros(shape)), values.rearrange(np.ravel))
+
+    @classmethod
+    def concatenate(cls, parts: list["Forms"]) -> "Forms":
+        width = max(part.width for part in parts)
+        check_size(width * sum(len(part.units) for part in parts))
+        parts = [part.widen(width) for part in parts]
+        return cls(
+            np.concatenate([part.units for part in parts]),
+            Ball.concatenate([part.weights for part in parts]),
+            Ball.concatenate([part.bias for part in parts]),
+        )
+
+    @property
+    def width(self) -> int:
+        return self.units.shape[1]
+
+    def widen(self, width: int) -> "Forms":
+        if width == self.width:
+            return self
+        padding = (len(self.units), width - self.width)
+        units = np.hstack([self.units, np.full(padding, NO_UNIT)])
+        return Forms(units, Ball.concatenate([self.weights, Ball.exact(np.zeros(padding))], 1), self.bias)
+
+    def rows(self, index: np.ndarray) -> "Forms":
+        check_size(len(index) * self.width)
+        units, weights = self.units[index], self.weights[index]
+        used = (units != NO_UNIT).any(axis=0)
+        if not used.all():
+            units, weights = units[:, used], weights[:, used]
+        return Forms(units, weights, self.bias[index])
+
+    def is_exact(self) -> bool:
+        return not (self.weights.radius.any() or self.bias.radius.any())
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """One operation, whose results are the units from `start` on."""
+
+    operation: str
+    argument: Forms
+    parameters: tuple[np.ndarray, ...]
+    start: int
+    size: int
+
+    @property
+    def units(self) -> np.ndarray:
+        return np.arange(self.start, self.start + self.size)
+
+
+class Tape:
+    """The operations of one trace, in order. The first `input_size` units are the input."""
+
+    def __init__(self, input_size: int) -> None:
+        self.input_size = input_size
+        self.unit_count = input_size
+        self.entries: list[Entry] = []
+        self._coefficients = 0
+        self._known: dict[Hashable, Entry] = {}
+        self._partial = np.zeros(input_size + 1, bool)  # The spare last place serves NO_UNIT.
+
+    def record(self, operation: str, argument: Forms, parameters: tuple[np.ndarray, ...] = ()) -> Forms:
+        """The results of an operation. One that was recorded before is shared."""
+        key = None
+        # Two coefficients with the same midpoint and radius may still be different numbers.
+        if argument.units.size <= _LARGEST_SHARED and argument.is_exact():
+            arrays = (argument.units, argument.weights.middle, argument.bias.middle, *parameters)
+            key = (operation, *(array.tobytes() for array in arrays))
+        entry = self._known.get(key) or self._append(operation, argument, parameters)
+        if key is not None:
+            self._known[key] = entry
+        return Forms.of_units(entry.units)
+
+    def entry_of(self, unit: int) -> Entry:
+        """The operation that computes a unit which is not an input."""
+        return self.entries[bisect_right(self.entries, unit, key=lambda entry: entry.start) - 1]
+
+    def may_be_undefined(self, units: np.ndarray) -> np.ndarray:
+        return self._partial[units]
+
+    def _append(self, operation: str, argument: Forms, parameters: tuple[np.ndarray, ...]) -> Entry:
+        if len(self.entries) >= MAX_NODES:
+            raise InputError(f"The function is too large: its graph has more than {MAX_NODES:,} nodes.")
+        self._coefficients += argument.units.size
+        check_size(self._coefficients)
+        arity = OPERATIONS[operation].arity
+        entry = Entry(operation, argument, parameters, self.unit_count, len(argument.units) // arity)
+        partial = self._partial[argument.units].any(axis=1).reshape(arity, -1).any(axis=0)
+        self._partial = np.concatenate([self._partial[:-1], partial | (operation in _PARTIAL), [False]])
+        self.entries.append(entry)
+        self.unit_count += entry.size
+        return entry
