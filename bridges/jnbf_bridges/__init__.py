@@ -1,0 +1,50 @@
+"""Files, outside solvers and the terminal for `jnbf`.
+
+Names are imported when first used, so that the command line starts without JAX, NumPy or ONNX.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from jnbf_bridges.formats.export import export_conditions
+    from jnbf_bridges.formats.nnet import read_nnet
+    from jnbf_bridges.formats.onnx_reader import read_onnx
+    from jnbf_bridges.formats.problem_file import load_problem
+    from jnbf_bridges.formats.results import load_result, save_result
+    from jnbf_bridges.formats.state_dict import read_state_dict
+    from jnbf_bridges.solvers import AbcrownVerifier, MipVerifier
+
+__all__ = [
+    "AbcrownVerifier",
+    "MipVerifier",
+    "export_conditions",
+    "load_problem",
+    "load_result",
+    "read_nnet",
+    "read_onnx",
+    "read_state_dict",
+    "save_result",
+]
+
+_MODULES = {
+    "AbcrownVerifier": "solvers",
+    "MipVerifier": "solvers",
+    "export_conditions": "formats.export",
+    "load_problem": "formats.problem_file",
+    "load_result": "formats.results",
+    "read_nnet": "formats.nnet",
+    "read_onnx": "formats.onnx_reader",
+    "read_state_dict": "formats.state_dict",
+    "save_result": "formats.results",
+}
+
+if not TYPE_CHECKING:  # A type checker that saw this would accept any misspelt name.
+
+    def __getattr__(name: str) -> object:
+        if name not in _MODULES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

@@ -1,0 +1,1 @@
+"""Problem files, network files, exported conditions and result folders."""

@@ -1,0 +1,111 @@
+"""Reading and writing bytes and text, with errors that a user can act on."""
+
+import codecs
+import os
+import stat
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from jnbf.errors import InputError, suggest
+from jnbf_bridges.formats.limits import MEBIBYTE
+
+PathLike = str | os.PathLike[str]
+
+SCRATCH_PREFIX = ".jnbf-scratch-"
+"""Begins the name of whatever is still being written."""
+
+# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put a file's or a key's name in front of any `InputError` raised within."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (f"{place}: {error}",)
+        raise
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    """The content of an ordinary file of at most `limit` bytes."""
+    try:
+        status = path.stat()
+        if stat.S_ISDIR(status.st_mode):
+            raise InputError("This is a folder, not a file.")
+        if not stat.S_ISREG(status.st_mode):
+            raise InputError("This is not an ordinary file.")
+        if status.st_size > limit:
+            raise InputError(f"The file has {status.st_size:,} bytes; the limit is {limit // MEBIBYTE} MiB.")
+        with path.open("rb") as file:
+            return file.read(status.st_size)
+    except FileNotFoundError:
+        raise InputError(f"No such file.{_nearest_file(path)}") from None
+    except OSError as error:
+        raise InputError(f"The file cannot be read: {error.strerror}.") from None
+
+
+def _nearest_file(path: Path) -> str:
+    with suppress(OSError):
+        advice = suggest(path.name, sorted(os.listdir(path.parent)))
+        if advice.startswith("Did you mean"):
+            return f" {advice}"
+    return ""
+
+
+def within(folder: Path, name: str) -> Path:
+    """The path of `name` in `folder`, refused if it leads outside, by a link too."""
+    if not name.isprintable():
+        raise InputError(f"{name!r} is not a file's name.")
+    path = folder / name
+    if not Path(os.path.realpath(path)).is_relative_to(os.path.realpath(folder)):
+        raise InputError(f"'{name}' leads outside the folder {folder}, so it is not read.")
+    return path
+
+
+def decode_text(content: bytes) -> str:
+    """Text as editors save it: UTF-8, UTF-16, UTF-32 or Windows-1252, with any line endings."""
+    encodings = _likely_encodings(content)
+    for encoding in encodings:
+        with suppress(UnicodeDecodeError):
+            text = content.decode(encoding).lstrip("\ufeff").rstrip("\x1a\0")
+            if "\0" not in text:
+                return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    raise InputError(f"This is not text in {' or '.join(encodings).upper()}. Save it as UTF-8.")
+
+
+def _likely_encodings(content: bytes) -> list[str]:
+    for mark, encoding in _MARKS.items():
+        if content.startswith(mark):
+            return [encoding]
+    # With no mark, UTF-16 shows in the zero half of each ASCII character.
+    even, odd = content[0:256:2].count(0), content[1:256:2].count(0)
+    if even + odd > min(len(content), 256) // 8:
+        return ["utf-16-le" if odd > even else "utf-16-be"]
+    return ["utf-8", "windows-1252"]
+
+
+def scratch_path(folder: Path) -> Path:
+    return folder / f"{SCRATCH_PREFIX}{uuid.uuid4().hex}"
+
+
+def write_atomically(path: PathLike, content: bytes) -> None:
+    """Replace a file so that, whenever the process dies, it holds all of the old content or of the new."""
+    scratch = scratch_path(Path(path).parent)
+    try:
+        with scratch.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(scratch, path)
+    finally:
+        scratch.unlink(missing_ok=True)
