@@ -68,7 +68,7 @@ class Ball:
         total = self.middle + other.middle
         share = total - self.middle
         error = np.abs((self.middle - (total - share)) + (other.middle - share))  # Knuth's two-sum
-        error = np.where(np.isinf(self.middle) | np.isinf(other.middle), 0.0, error)
+        error = np.where(np.isfinite(self.middle) & np.isfinite(other.middle), error, 0.0)
         radius = self.radius + other.radius + error
         return Ball(total, _round_up(radius, radius != 0)), error != 0
 

@@ -74,7 +74,11 @@ def power(base: Tensor, exponent: Tensor) -> Tensor:
     """Unless the exponent is a whole or half number, this is defined only for a positive base."""
 
     def by_logarithm(base: Tensor, exponent: Tensor) -> Tensor:
-        return (exponent * base.apply("log")).apply("exp")
+        is_zero = ~base.varies & (base.forms.bias.middle == 0) & (base.forms.bias.radius == 0)
+        is_zero &= ~exponent.varies & (exponent.forms.bias.ends()[0] > 0)
+        return by_case(
+            is_zero, lambda x, _: x, lambda x, y: (y * x.apply("log")).apply("exp"), base, exponent
+        )
 
     def by_halves(base: Tensor, exponent: Tensor) -> Tensor:
         values = exponent.forms.bias.middle

@@ -46,8 +46,8 @@ def compare(test: np.ufunc, left: Tensor, right: Tensor) -> Comparison | np.ndar
         raise UnsupportedOperation("A test for equality (==, !=) of a variable cannot be bounded.")
 
     (left_low, left_high), (right_low, right_high) = left.forms.bias.ends(), right.forms.bias.ends()
-    overlap = (left_low <= right_high) & (right_low <= left_high)
-    if (~varies & overlap & ((left_low < left_high) | (right_low < right_high))).any():
+    apart = (left_low > right_high) | (right_low > left_high)
+    if (~varies & ~apart & (left.forms.bias.radius + right.forms.bias.radius != 0)).any():
         raise UnsupportedOperation("A comparison of two constants is decided by their rounding.")
     outcome = np.where(same, test(0, 0), test(left.forms.bias.middle, right.forms.bias.middle))
     if not (varies & ~same).any() and not left.tape.may_be_undefined(left.forms.units).any():
