@@ -1,0 +1,76 @@
+"""Formally verified neural barrier functions for discrete-time loops with neural-network controllers."""
+
+from importlib.metadata import version as _version
+
+from jnbf.barrier import MLP, Barrier
+from jnbf.checking import check
+from jnbf.conditions import Condition, Requirement, barrier_conditions, requirements
+from jnbf.errors import InputError, UnsupportedOperation
+from jnbf.events import Checkpoint, Finished, Progress
+from jnbf.falsification import Falsification, Trajectory, falsify
+from jnbf.graph import Graph, trace
+from jnbf.learn.attack import Attack, attack
+from jnbf.learn.center import Center, CenterStatus, Learner, analytic_center
+from jnbf.learn.initialization import init_barrier, shrink_and_perturb
+from jnbf.learn.samples import Samples, draw_samples
+from jnbf.learn.training import Rates, risk, train
+from jnbf.problem import Problem
+from jnbf.result import Counterexample, OpenCondition, Result
+from jnbf.search.api import certify, sweep
+from jnbf.search.fine_tuning import FineTuning, fine_tune
+from jnbf.sets import Box, Region
+from jnbf.settings import Settings
+from jnbf.verify.bounds import bounds, node_bounds
+from jnbf.verify.native import NativeVerifier
+from jnbf.verify.protocol import Verdict, Verifier
+
+__version__ = _version("jnbf")
+
+__all__ = [
+    "MLP",
+    "Attack",
+    "Barrier",
+    "Box",
+    "Center",
+    "CenterStatus",
+    "Checkpoint",
+    "Condition",
+    "Counterexample",
+    "Falsification",
+    "FineTuning",
+    "Finished",
+    "Graph",
+    "InputError",
+    "Learner",
+    "NativeVerifier",
+    "OpenCondition",
+    "Problem",
+    "Progress",
+    "Rates",
+    "Region",
+    "Requirement",
+    "Result",
+    "Samples",
+    "Settings",
+    "Trajectory",
+    "UnsupportedOperation",
+    "Verdict",
+    "Verifier",
+    "analytic_center",
+    "attack",
+    "barrier_conditions",
+    "bounds",
+    "certify",
+    "check",
+    "draw_samples",
+    "falsify",
+    "fine_tune",
+    "init_barrier",
+    "node_bounds",
+    "requirements",
+    "risk",
+    "shrink_and_perturb",
+    "sweep",
+    "trace",
+    "train",
+]

@@ -9,10 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jnbf.graph.operations import OPERATIONS
-
-Numbers = Any
-"""A float64 NumPy array on the host, or the JAX array that stands for it under `jit`."""
+from jnbf.graph.operations import OPERATIONS, Numbers
 
 
 def static(**options: Any) -> Any:
@@ -48,7 +45,9 @@ class Node:
     ) -> "Node":
         """A node whose stored coefficients are the ones that are meant."""
         matrix, offset = np.asarray(weights, np.float64), np.asarray(bias, np.float64)
-        return cls(operation, sources, matrix, offset, np.zeros_like(matrix), np.zeros_like(offset), parameters)
+        return cls(
+            operation, sources, matrix, offset, np.zeros_like(matrix), np.zeros_like(offset), parameters
+        )
 
     @property
     def size(self) -> int:

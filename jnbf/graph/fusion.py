@@ -1,0 +1,73 @@
+"""Fold adjacent affine maps into one, and keep a bound on the rounding that this costs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jnbf.graph.nodes import Graph, Node
+from jnbf.precision import EPSILON
+
+_SMALLEST_NORMAL = np.finfo(np.float64).tiny
+_BIAS = -1
+"""The key of the constant term in an affine form, whose other keys are values."""
+
+
+class _Rounded(NamedTuple):
+    """A matrix that is known to within `error`."""
+
+    value: np.ndarray
+    error: np.ndarray
+
+    def times(self, other: "_Rounded") -> "_Rounded":
+        rounding = (len(other.value) + 4) * EPSILON
+        left, right = abs(self.value), abs(other.value)
+        error = left @ (other.error + rounding * right) + self.error @ (right + other.error)
+        may_underflow = np.sign(left + self.error) @ np.sign(right + other.error)
+        return _Rounded(self.value @ other.value, error * (1 + rounding) + _SMALLEST_NORMAL * may_underflow)
+
+    def plus(self, other: "_Rounded") -> "_Rounded":
+        total = self.value + other.value
+        return _Rounded(total, (self.error + other.error + EPSILON * abs(total)) * (1 + 4 * EPSILON))
+
+
+def fuse(graph: Graph) -> Graph:
+    """The same function with no `identity` node but the last. Its structure depends on no number."""
+    sizes = graph.sizes
+    places = {0: 0}
+    folded: dict[int, dict[int, _Rounded]] = {}
+    nodes: list[Node] = []
+    with np.errstate(all="ignore"):
+        for index, node in enumerate(graph.nodes, start=1):
+            form = {_BIAS: _Rounded(np.asarray(node.bias)[:, None], np.asarray(node.bias_error)[:, None])}
+            ends = np.cumsum([sizes[source] for source in node.sources])[:-1]
+            blocks = (np.hsplit(np.asarray(matrix), ends) for matrix in (node.weights, node.weight_error))
+            for source, block in zip(node.sources, map(_Rounded, *blocks), strict=True):
+                if source in folded:
+                    terms = {key: block.times(inner) for key, inner in folded[source].items()}
+                else:
+                    terms = {places[source]: block}
+                for key, term in terms.items():
+                    form[key] = form[key].plus(term) if key in form else term
+            if node.operation == "identity" and index < len(graph.nodes):
+                folded[index] = form
+            else:
+                nodes.append(_node(node, form))
+                places[index] = len(nodes)
+    return Graph(graph.input_size, tuple(nodes))
+
+
+def _node(original: Node, form: dict[int, _Rounded]) -> Node:
+    sources = tuple(sorted(form.keys() - {_BIAS}))
+    value, error = (np.hstack(parts) for parts in zip(*(form[key] for key in (*sources, _BIAS)), strict=True))
+    # XLA reads a subnormal number as 0.
+    flushed = (value != 0) & (abs(value) < _SMALLEST_NORMAL)
+    error = np.where(flushed | (error > 0), np.maximum(error, _SMALLEST_NORMAL), error)
+    return Node(
+        original.operation,
+        sources,
+        value[:, :-1],
+        value[:, -1],
+        error[:, :-1],
+        error[:, -1],
+        original.parameters,
+    )

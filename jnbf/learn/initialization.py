@@ -1,0 +1,81 @@
+"""Fresh barriers, and the paper's Algorithm 3, which mixes one into a trained barrier."""
+
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jnbf.barrier import MLP, Barrier
+from jnbf.errors import InputError
+from jnbf.problem import Problem
+from jnbf.settings import Settings
+
+DEFAULT_HIDDEN, DEFAULT_OUTPUTS = (32, 32), 2
+
+
+def init_barrier(
+    problem: Problem, key: jax.Array, settings: Settings | None = None, *, basis: Any = None
+) -> Barrier:
+    """A random barrier whose basis sees the workspace scaled to [-1, 1]. It works under `jit` and `vmap`.
+
+    `basis` is a Flax Linen module; the default is an `MLP` of the settings' `hidden` and `activation`.
+    """
+    settings = settings or Settings.for_problem(problem)
+    if basis is None:
+        basis = MLP(
+            DEFAULT_HIDDEN if settings.hidden is None else tuple(settings.hidden), settings.activation
+        )
+    outputs = settings.outputs or DEFAULT_OUTPUTS
+    start = 1.0 if settings.comparison_start is None else settings.comparison_start
+    center, radius = problem.workspace.center, problem.workspace.radius
+    scale = 1 / np.where(radius > 0, radius, np.maximum(abs(center), 1))
+    return Barrier(basis, *_draw(basis, problem.size, outputs, key), start * np.eye(outputs), center, scale)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _draw(basis: Any, size: int, outputs: int, key: jax.Array) -> tuple[Any, jax.Array, jax.Array]:
+    if isinstance(basis, MLP):
+        *layers, (kernel, bias) = _dense_layers(key, [size, *basis.hidden, outputs])
+        return MLP.parameters_of(layers), kernel.T, bias
+    if not hasattr(basis, "init"):
+        raise InputError(
+            "Fresh weights need a basis with `init`, such as a Flax module. A loaded graph has none."
+        )
+    for_basis, for_last = jax.random.split(key)
+    features, parameters = basis.init_with_output(for_basis, jnp.zeros(size, jnp.float32))
+    ((kernel, bias),) = _dense_layers(for_last, [features.shape[-1], outputs])
+    return parameters, kernel.T, bias
+
+
+def _dense_layers(key: jax.Array, widths: list[int]) -> list[tuple[jax.Array, jax.Array]]:
+    """Kernels and biases within ±1/sqrt(inputs), cut from one draw: each draw is slow to compile."""
+    shapes = [(inputs + 1, width) for inputs, width in pairwise(widths)]
+    ends = np.cumsum([rows * columns for rows, columns in shapes])
+    pieces = jnp.split(jax.random.uniform(key, (ends[-1],), jnp.float32, -1, 1), ends[:-1])
+    blocks = [
+        piece.reshape(shape) * (shape[0] - 1) ** -0.5 for piece, shape in zip(pieces, shapes, strict=True)
+    ]
+    return [(block[:-1], block[-1]) for block in blocks]
+
+
+def shrink_and_perturb(
+    barrier: Barrier, key: jax.Array, shrink: ArrayLike = 0.5, perturb: ArrayLike = 1.0
+) -> Barrier:
+    """Algorithm 3: every weight w becomes `shrink * w + perturb * fresh`. A is kept.
+
+    It works under `jit` and `vmap`.
+    """
+    trained = (barrier.parameters, barrier.weights, barrier.bias)
+    fresh = _draw(barrier.basis, len(barrier.center), barrier.outputs, key)
+    parameters, weights, bias = _mix(trained, fresh, shrink, perturb)
+    return replace(barrier, parameters=parameters, weights=weights, bias=bias)
+
+
+@jax.jit
+def _mix(trained: Any, fresh: Any, shrink: ArrayLike, perturb: ArrayLike) -> Any:
+    return jax.tree.map(lambda old, new: (shrink * old + perturb * new).astype(new.dtype), trained, fresh)

@@ -1,0 +1,216 @@
+"""`certify` and `sweep`."""
+
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Executor, as_completed
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jnbf.errors import InputError
+from jnbf.events import Checkpoint, Finished, OnEvent
+from jnbf.learn.center import Learner
+from jnbf.learn.samples import generator
+from jnbf.precision import float64, is_traced
+from jnbf.problem import Problem
+from jnbf.result import Result
+from jnbf.search.examiner import Examiner
+from jnbf.search.run import Run
+from jnbf.search.scheduler import interleave
+from jnbf.settings import Settings
+from jnbf.verify.protocol import Verifier
+
+
+@dataclass(frozen=True, eq=False)
+class _Seed:
+    run: int
+    key: np.ndarray
+    settings: Settings
+    resume: Checkpoint | None
+
+
+@dataclass(frozen=True, eq=False)
+class _Chunk:
+    """Seeds that run side by side. It can be sent to another process."""
+
+    problem: Problem
+    seeds: Sequence[_Seed]
+    width: int
+    verifier: Verifier | None
+    learner: Learner | None
+    basis: Any
+    on_event: OnEvent | None
+
+    def runs(self, unfinished: set[int]) -> list[Run]:
+        start, runs = time.monotonic(), []
+        for seed in self.seeds:
+            deadline, rng = start + seed.settings.timeout, generator(seed.key)
+            examiner = Examiner(
+                self.problem, seed.settings, self.verifier, deadline, rng, self.on_event, seed.run
+            )
+            examiner.rivals = unfinished.__len__
+            runs.append(Run(examiner, seed.key, self.learner, self.basis))
+            if seed.resume is not None:
+                runs[-1].restore(seed.resume)
+        return runs
+
+    def outcomes(self) -> Iterator[tuple[Run, Result | Exception]]:
+        unfinished = set(range(len(self.seeds)))
+        runs = self.runs(unfinished)
+        watches = [run.examiner.watch for run in runs]
+        for place, outcome in interleave([run.steps() for run in runs], watches, self.width):
+            unfinished.remove(place)
+            yield runs[place], outcome
+
+    def __call__(self) -> list[Finished]:
+        finished = []
+        with float64():
+            for run, outcome in self.outcomes():
+                result = run.unknown(_failure(outcome)) if isinstance(outcome, Exception) else outcome
+                finished.append(Finished(run.examiner.run, result))
+                if self.on_event is not None:
+                    self.on_event(finished[-1])
+        return finished
+
+    def lost(self, error: BaseException) -> list[Finished]:
+        with float64():
+            return [Finished(run.examiner.run, run.unknown(_failure(error))) for run in self.runs(set())]
+
+
+def _failure(error: BaseException) -> str:
+    return f"This seed failed with {type(error).__name__}: {error}."
+
+
+def certify(
+    problem: Problem,
+    key: jax.Array,
+    settings: Settings | None = None,
+    *,
+    verifier: Verifier | None = None,
+    learner: Learner | None = None,
+    basis: Any = None,
+    on_event: OnEvent | None = None,
+    resume: Checkpoint | None = None,
+    **overrides: Any,
+) -> Result:
+    """Find a proved barrier (`certified`) or an unsafe trajectory (`unsafe`), or say `unknown`.
+
+    Args:
+        problem: The loop and its sets.
+        key: A JAX random key. The same key gives the same result, unless a deadline cuts a stage short.
+        settings: The default is `Settings.for_problem(problem)`.
+        verifier: The default is the native one.
+        learner: What chooses each last layer in fine-tuning. The default is the analytic center.
+        basis: A Flax Linen module to use in place of the built-in network.
+        on_event: Called with `Progress`, `Checkpoint` and `Finished` values.
+        resume: A checkpoint to go on from.
+        overrides: Single settings, such as `timeout=60`.
+    """
+    seed = _Seed(0, _key_data(key, batched=False), _resolved(problem, settings, overrides), resume)
+    with float64():
+        ((_, outcome),) = _Chunk(problem, [seed], 1, verifier, learner, basis, on_event).outcomes()
+    if isinstance(outcome, Exception):
+        raise outcome
+    if on_event is not None:
+        on_event(Finished(0, outcome))
+    return outcome
+
+
+def sweep(
+    problem: Problem,
+    keys: jax.Array | Sequence[jax.Array],
+    settings: Settings | Sequence[Settings] | None = None,
+    *,
+    verifier: Verifier | None = None,
+    learner: Learner | None = None,
+    basis: Any = None,
+    on_event: OnEvent | None = None,
+    resume: Mapping[int, Checkpoint] | None = None,
+    executor: Executor | None = None,
+    worker_on_event: OnEvent | None = None,
+    chunk_size: int = 8,
+    **overrides: Any,
+) -> list[Result]:
+    """`certify` for each key, in the keys' order. A seed that raises an error is `unknown`.
+
+    The seeds of a chunk share each `vmap`, sharded over the local devices, and share `timeout`.
+
+    Args:
+        settings: One for all, or one a key. Settings that differ only in numbers share their compiled code.
+        resume: Checkpoints, by the place of their key.
+        executor: Runs the chunks. `on_event` then gets only `Finished`, as each chunk returns.
+        worker_on_event: With an executor, a picklable callback that gets every event where the chunk runs.
+        chunk_size: How many seeds run side by side. It bounds the memory.
+    """
+    rows = _key_data(keys, batched=True)
+    each = list(settings) if isinstance(settings, Sequence) else [settings] * len(rows)
+    if len(each) != len(rows):
+        raise InputError(f"There are {len(rows)} keys but {len(each)} settings.")
+    if not isinstance(chunk_size, int) or chunk_size < 1:
+        raise InputError(f"chunk_size must be a whole number of at least 1, not {chunk_size!r}.")
+    seeds = [
+        _Seed(run, row, _resolved(problem, given, overrides), (resume or {}).get(run))
+        for run, (row, given) in enumerate(zip(rows, each, strict=True))
+    ]
+    width, listener = min(chunk_size, len(seeds)), on_event if executor is None else worker_on_event
+    chunks = [
+        _Chunk(problem, seeds[first : first + width], width, verifier, learner, basis, listener)
+        for first in range(0, len(seeds), chunk_size)
+    ]
+    if executor is None:
+        finished = [event for chunk in chunks for event in chunk()]
+    else:
+        finished = _submit(chunks, executor, on_event)
+    return [replace(event.result, problem=problem) for event in sorted(finished, key=lambda event: event.run)]
+
+
+def _submit(chunks: list[_Chunk], executor: Executor, on_event: OnEvent | None) -> list[Finished]:
+    futures = {executor.submit(chunk): chunk for chunk in chunks}
+    finished: list[Finished] = []
+    try:
+        for future in as_completed(futures):
+            try:
+                events = future.result()
+            except Exception as error:
+                events = futures[future].lost(error)
+            finished += events
+            for event in events if on_event is not None else ():
+                on_event(event)  # type: ignore[misc]
+    finally:
+        for future in futures:
+            future.cancel()
+    return finished
+
+
+def _resolved(problem: Problem, settings: Settings | None, overrides: Mapping[str, Any]) -> Settings:
+    if not isinstance(problem, Problem):
+        raise InputError(f"The first argument must be a jnbf.Problem, not {type(problem).__name__}.")
+    if settings is None:
+        return Settings.for_problem(problem, **overrides)
+    if not isinstance(settings, Settings):
+        raise InputError(f"settings must be a jnbf.Settings, not {type(settings).__name__}.")
+    return settings.replace(**overrides)
+
+
+def _key_data(keys: Any, batched: bool) -> np.ndarray:
+    """The bits of one key, or of each of several."""
+    if is_traced(keys):
+        raise InputError(
+            "The whole loop cannot run under jit or vmap, only its stages. For many keys, use sweep."
+        )
+    example = "jax.random.split(jax.random.key(0), 8)" if batched else "jax.random.key(0)"
+    mistake = InputError(
+        f"Expected {'several JAX random keys' if batched else 'one JAX random key'}: {example}."
+    )
+    try:
+        several = batched and isinstance(keys, Sequence)
+        data = np.asarray(
+            [jax.random.key_data(key) for key in keys] if several else jax.random.key_data(keys)
+        )
+    except TypeError:
+        raise mistake from None
+    if data.size and data.ndim != 1 + batched:
+        raise mistake
+    return data

@@ -1,0 +1,170 @@
+"""Look for what is wrong with a candidate: on the samples, by the attack, and last by the verifier."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from jnbf.barrier import Barrier
+from jnbf.checking import Proof, prove
+from jnbf.conditions import Requirement, barrier_conditions, fused, requirements, residuals
+from jnbf.events import OnEvent, Progress, Stage
+from jnbf.graph import Graph
+from jnbf.learn.attack import attack
+from jnbf.learn.samples import Points
+from jnbf.problem import Problem
+from jnbf.result import OpenCondition
+from jnbf.search.scheduler import Call, Steps, Stopwatch
+from jnbf.sets import Box, sample_box
+from jnbf.settings import Settings
+from jnbf.verify.native import NativeVerifier, box_cost
+from jnbf.verify.protocol import Verifier
+
+
+class TimeUp(Exception):
+    """The run's deadline has passed."""
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """What became of one candidate."""
+
+    barrier: Barrier
+    """As it was, or would have been, given to the verifier."""
+    counterexamples: Points
+    """The worst first."""
+    violated_share: float
+    """The largest share of a requirement's samples that fail."""
+    proof: Proof = field(default_factory=Proof)
+
+    @property
+    def count(self) -> int:
+        return sum(map(len, self.counterexamples.values()))
+
+    @property
+    def stalled(self) -> bool:
+        """Whether it is neither proved nor known to be wrong."""
+        return not self.proof.complete and not self.counterexamples
+
+    def merit(self) -> tuple[bool, float]:
+        """Greater for a candidate that is nearer to a certificate."""
+        if self.stalled and self.proof.verdicts:
+            return True, min(v.proved_share for v in self.proof.verdicts.values() if v.status != "proved")
+        return False, -self.violated_share - 1e-9 * self.count
+
+    def open_condition(self, size: int) -> OpenCondition | None:
+        if self.proof.verdicts or not self.counterexamples:
+            return self.proof.open_condition(size)
+        name, points = max(self.counterexamples.items(), key=lambda entry: len(entry[1]))
+        states = points[:256, :size]
+        return OpenCondition(name, "the best candidate violates it", 0.0, Box(states, states))
+
+
+@dataclass(eq=False)
+class Examiner:
+    """The problem, the tools and the clock of one run."""
+
+    problem: Problem
+    settings: Settings
+    verifier: Verifier | None
+    deadline: float
+    rng: np.random.Generator
+    on_event: OnEvent | None = None
+    run: int = 0
+    rivals: Callable[[], int] = lambda: 1
+    """How many runs, this one included, share the time that is left."""
+    round: int = 0
+    queries: int = 0
+    """How many last layers fine-tuning has asked for."""
+    points: Points = field(default_factory=dict)
+    proof_effort: float = np.inf
+    """The arithmetic that the native verifier may spend on a condition. Unlike time, it repeats exactly."""
+    watch: Stopwatch = field(default_factory=Stopwatch)
+
+    def __post_init__(self) -> None:
+        self.needs = {name: fused(need) for name, need in requirements(self.problem).items()}
+
+    def enter(self, stage: Stage, loss: float | None = None, counterexamples: int | None = None) -> Progress:
+        """Begin a stage and report it, if there is time left."""
+        left = self.deadline - time.monotonic()
+        if left <= 0:
+            raise TimeUp
+        self.watch.switch(stage)
+        progress = Progress(self.run, self.round, stage, left, loss, counterexamples)
+        if self.on_event is not None:
+            self.on_event(progress)
+        return progress
+
+    def residuals(self, network: Graph, barrier: Barrier, name: str, points: np.ndarray) -> np.ndarray:
+        """The largest residual of one requirement at each point; minus infinity where it is undefined."""
+        need = self.needs[name]
+        with np.errstate(all="ignore"):
+            worst = residuals(need.kind, network.evaluate(need.states(points)), barrier.comparison).max(
+                axis=1
+            )
+        return np.where(np.isfinite(worst), worst, -np.inf)
+
+    def examine(self, candidate: Barrier) -> Steps[Findings]:
+        """Attack a candidate, and verify it if it survives."""
+        barrier = candidate.finalized()
+        findings = yield from self._attack(barrier)
+        if findings.counterexamples:
+            return findings
+        progress = self.enter("verify")
+        verifier = self.verifier
+        if verifier is None:
+            cost = box_cost(barrier_conditions(self.problem, barrier)[-1].fused)
+            verifier = NativeVerifier(int(min(max(self.proof_effort / cost, 2048), 2**62)))
+        # A hopeless proof must leave time for another candidate.
+        share = progress.seconds_left * 0.6 / self.rivals()
+        deadline = min(self.deadline, time.monotonic() + max(share, 10))
+        proof = prove(self.problem, barrier, verifier, deadline, progress, self.on_event)
+        return replace(findings, counterexamples=proof.points("violated"), proof=proof)
+
+    def _attack(self, barrier: Barrier) -> Steps[Findings]:
+        self.enter("attack")
+        network, restarts = barrier.graph(), self.settings.attack_restarts
+        found, violated_share = {}, 0.0
+        for name, need in self.needs.items():
+            points = self.points[name]
+            if not len(points):
+                continue
+            scores = self.residuals(network, barrier, name, points)
+            violated_share = max(violated_share, float(np.mean(_fails(need, scores))))
+            # Half the restarts begin at the worst samples, and half anywhere.
+            worst = np.argsort(-scores)[: (restarts + 1) // 2]
+            starts = points[np.append(worst, self.rng.integers(len(points), size=restarts - len(worst)))]
+            climbed = yield Call(attack, (barrier, need, starts, np.int32(self.settings.attack_steps)))
+            # The samples that fail are spread out, while the attack's points crowd on the peaks.
+            failing = points[_fails(need, scores)][:restarts]
+            peaks = climbed.points[np.argsort(-climbed.residuals)][
+                : int(_fails(need, climbed.residuals).sum())
+            ]
+            if len(counterexamples := _interleaved(_distinct(peaks, need), failing)):
+                found[name] = counterexamples
+        return Findings(barrier, found, violated_share)
+
+    def near(self, name: str, points: np.ndarray) -> np.ndarray:
+        """Points of a requirement's region, drawn round the given ones."""
+        region, count = self.needs[name].region, self.settings.augment_points
+        reach = self.settings.augment_radius * region.box.radius
+        offsets = sample_box(Box(-reach, reach), self.rng, count, face_share=0)
+        moved = np.clip(points[self.rng.integers(len(points), size=count)] + offsets, *region.box)
+        return moved[region.contains(moved)]
+
+
+def _fails(need: Requirement, scores: np.ndarray) -> np.ndarray:
+    return scores >= 0 if need.kind == "unsafe" else scores > 0
+
+
+def _distinct(points: np.ndarray, need: Requirement) -> np.ndarray:
+    """One point of each tight cluster, in the order given."""
+    box = need.region.box
+    cells = np.round((points - box.lower) / np.maximum(box.radius, 1e-300) * 200)
+    return points[np.sort(np.unique(cells, axis=0, return_index=True)[1])]
+
+
+def _interleaved(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    ranks = np.append(np.arange(len(first)), np.arange(len(second)))
+    return np.concatenate([first, second])[np.argsort(ranks, kind="stable")]

@@ -1,0 +1,113 @@
+"""The boxes that a proof has still to cover: how they are kept, shrunk and split."""
+
+from collections import deque
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jnbf.precision import EPSILON
+from jnbf.sets import Box
+
+_BREADTH_LIMIT = 200_000
+"""Past this many open boxes the search goes depth first, which bounds its memory."""
+_NARROWEST = 2.0**-60
+"""The share of the domain's width below which a side is not halved."""
+
+
+class Boxes(NamedTuple):
+    """Boxes as rows, each with the rows of the condition that are unproved on it and its worst bound."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    open_rows: np.ndarray
+    bound: np.ndarray
+
+    @classmethod
+    def of(cls, domain: Box, rows: int) -> "Boxes":
+        return cls(domain.lower[None], domain.upper[None], np.ones((1, rows), bool), np.full(1, np.inf))
+
+    @classmethod
+    def join(cls, parts: Iterable["Boxes"]) -> "Boxes":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def take(self, selection: Any) -> "Boxes":
+        return Boxes(*(column[selection] for column in self))
+
+    def volumes(self, domain: Box) -> np.ndarray:
+        """Each box's share of the domain."""
+        wide = domain.radius > 0
+        return ((self.upper / 2 - self.lower / 2)[:, wide] / domain.radius[wide]).prod(axis=1)
+
+
+class Frontier:
+    """Open boxes, served breadth first while they are few, so that counterexamples come from all over."""
+
+    def __init__(self) -> None:
+        self._chunks: deque[Boxes] = deque()
+        self._count = 0
+
+    def __len__(self) -> int:
+        return self._count
+
+    def chunks(self) -> list[Boxes]:
+        return list(self._chunks)
+
+    def push(self, boxes: Boxes, urgent: bool = False) -> None:
+        """Add boxes; urgent ones are served next."""
+        first = urgent or self._count > _BREADTH_LIMIT
+        (self._chunks.appendleft if first else self._chunks.append)(boxes)
+        self._count += len(boxes.lower)
+
+    def pop(self, count: int) -> Boxes:
+        """Remove up to `count` boxes."""
+        parts = []
+        while self._chunks and count:
+            chunk = self._chunks.popleft()
+            if len(chunk.lower) > count:
+                self._chunks.appendleft(chunk.take(slice(count, None)))
+                chunk = chunk.take(slice(count))
+            parts.append(chunk)
+            count -= len(chunk.lower)
+            self._count -= len(chunk.lower)
+        return Boxes.join(parts)
+
+
+def shrink(boxes: Boxes, slopes: np.ndarray, peaks: np.ndarray) -> Boxes:
+    """Cut off the parts of each box in which its linear bounds leave no room for a violation.
+
+    Row r's bound has the value `peaks[:, r]` at its worst corner, and falls by `slopes[:, r]` away from it.
+    A violation needs some open row's bound, and every later row's (minus a guard), to be at least 0.
+    """
+    lower, upper, rows = boxes.lower[:, None], boxes.upper[:, None], boxes.open_rows.shape[1]
+    reach = np.nextafter(peaks[:, :, None] / abs(slopes) * (1 + 4 * EPSILON), np.inf)
+    known = np.isfinite(reach) & (reach >= 0)
+    lows = np.where(known & (slopes > 0), np.nextafter(upper - reach, -np.inf), lower)
+    highs = np.where(known & (slopes < 0), np.nextafter(lower + reach, np.inf), upper)
+    is_open = boxes.open_rows[:, :, None]
+    low = np.where(is_open, lows[:, :rows], np.inf).min(axis=1, keepdims=True)
+    high = np.where(is_open, highs[:, :rows], -np.inf).max(axis=1, keepdims=True)
+    low = np.concatenate([lower, low, lows[:, rows:]], axis=1).max(axis=1)
+    high = np.concatenate([upper, high, highs[:, rows:]], axis=1).min(axis=1)
+    # Ends that cross mean an empty box. Keeping what lies between them is sound, and simpler.
+    return boxes._replace(lower=np.minimum(low, high), upper=np.maximum(low, high))
+
+
+def splittable(boxes: Boxes, domain: Box) -> np.ndarray:
+    """Which sides have a float strictly inside, and are not absurdly narrow."""
+    middle = boxes.lower / 2 + boxes.upper / 2
+    wide = boxes.upper - boxes.lower > _NARROWEST * domain.radius
+    return wide & (boxes.lower < middle) & (middle < boxes.upper)
+
+
+def split(boxes: Boxes, scores: np.ndarray, room: int) -> Boxes:
+    """Halve each box along its best side, and again while the pieces number at most `room`."""
+    while True:
+        rows, side = np.arange(len(scores)), scores.argmax(axis=1)
+        lower, upper = boxes.lower[rows, side], boxes.upper[rows, side]
+        middle = np.clip(lower / 2 + upper / 2, lower, upper)
+        boxes, scores = boxes.take(np.repeat(rows, 2)), np.repeat(scores, 2, axis=0)
+        boxes.upper[2 * rows, side] = boxes.lower[2 * rows + 1, side] = middle
+        scores[np.arange(len(scores)), np.repeat(side, 2)] /= 2
+        if 2 * len(scores) > room or not scores.any():
+            return boxes
