@@ -1,0 +1,200 @@
+"""The user's own α,β-CROWN, run as a subprocess on the files that `jnbf export` writes."""
+
+import os
+import re
+import shutil
+import sys
+import tempfile
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jnbf import Condition, InputError, NativeVerifier
+from jnbf.graph import Node
+from jnbf.verify.protocol import Verdict
+from jnbf_bridges.formats.onnx_writer import graph_to_onnx
+from jnbf_bridges.formats.vnnlib import condition_to_vnnlib
+from jnbf_bridges.solvers.numbers import unusable_numbers
+from jnbf_bridges.solvers.supervisor import run_until
+
+INSTRUCTIONS = "https://github.com/Verified-Intelligence/alpha-beta-CROWN"
+PARTIAL_OPERATIONS = {"log", "reciprocal", "sqrt", "tan"}
+LONGEST_SECONDS = 1e9
+
+_HAS_TORCH = "import importlib.util, sys; sys.exit(not importlib.util.find_spec('torch'))"
+_HAS_GPU = "import sys, torch; sys.exit(42 if torch.cuda.is_available() else 0)"
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+
+
+class AbcrownReport(NamedTuple):
+    verdict: Verdict
+    reported_seconds: float | None = None
+    """The time that α,β-CROWN itself reports, which leaves out its start-up."""
+
+
+class AbcrownVerifier:
+    """Calls the α,β-CROWN in `folder` with the interpreter `python`, on a GPU if that interpreter sees one.
+
+    They default to `JNBF_ABCROWN`, and to `JNBF_ABCROWN_PYTHON` or else this interpreter. An install that is
+    missing raises `InputError` here, and not at the first call.
+    """
+
+    name = "abcrown"
+    rests_on = "to the floating-point rounding and tolerances of α,β-CROWN"
+
+    def __init__(
+        self, folder: str | os.PathLike[str] | None = None, python: str | os.PathLike[str] | None = None
+    ) -> None:
+        if os.name != "posix":
+            raise InputError("The verifier abcrown needs Linux or macOS. On Windows, use WSL.")
+        self._script = _find_script(folder or os.environ.get("JNBF_ABCROWN"))
+        self._python = _find_python(python or os.environ.get("JNBF_ABCROWN_PYTHON") or sys.executable)
+        self._device: str | None = None
+        if re.search(rb"^import torch\b", self._script.read_bytes(), re.MULTILINE):
+            _require_torch(self._python)
+
+    def __call__(self, condition: Condition, deadline: float, /) -> Verdict:
+        return self.run(condition, deadline).verdict
+
+    def run(self, condition: Condition, deadline: float) -> AbcrownReport:
+        """The verdict, with α,β-CROWN's own time. Its files are kept only where a reason names them."""
+        if reason := unusable_numbers(condition):
+            return AbcrownReport(Verdict("unknown", reason=reason))
+        # It caches beside the property, so every call has a folder of its own.
+        log = Path(tempfile.mkdtemp(prefix="jnbf-abcrown-")).absolute() / "abcrown.log"
+        keep = False
+        try:
+            log.touch()
+            verdict = _read_reply(
+                condition, self._call(condition, deadline, log), log.with_name("result.txt")
+            )
+            times = re.findall(rf"^Time: ({_NUMBER})$", log.read_text(errors="replace"), re.MULTILINE)
+            if keep := verdict.status == "unknown":
+                verdict = replace(verdict, reason=f"{verdict.reason} (its log: {log})")
+        finally:
+            if not keep:
+                shutil.rmtree(log.parent, ignore_errors=True)
+        if verdict.status == "proved":
+            verdict = _prove_defined(condition, deadline)
+        return AbcrownReport(verdict, float(times[-1]) if times else None)
+
+    def _call(self, condition: Condition, deadline: float, log: Path) -> int | None:
+        if self._device is None:
+            code = run_until([self._python, "-c", _HAS_GPU], deadline, log)
+            if code is None:
+                return None
+            self._device = "cuda" if code == 42 else "cpu"
+        model, specification, config, result = (
+            log.with_name(name)
+            for name in ("condition.onnx", "condition.vnnlib", "config.yaml", "result.txt")
+        )
+        model.write_bytes(graph_to_onnx(condition.fused).SerializeToString())
+        specification.write_text(condition_to_vnnlib(condition))
+        config.write_text(_configuration(self._device))
+        seconds = min(max(deadline - time.monotonic(), 0.0), LONGEST_SECONDS)
+        options = {
+            "--config": config,
+            "--onnx_path": model,
+            "--vnnlib_path": specification,
+            "--timeout": f"{seconds:.3f}",
+            "--results_file": result,
+        }
+        arguments = [str(word) for option in options.items() for word in option]
+        return run_until([self._python, str(self._script), *arguments, "--double_fp"], deadline, log)
+
+
+def _configuration(device: str) -> str:
+    """Splitting the input box suits few inputs; α,β-CROWN's default, splitting ReLUs, times out on them."""
+    return f"""\
+general:
+  device: {device}
+  save_adv_example: true
+solver:
+  bound_prop_method: crown
+  batch_size: 2048
+  min_batch_size_ratio: 0.0
+bab:
+  branching:
+    method: sb
+    input_split:
+      enable: true
+attack:
+  pgd_order: before
+"""
+
+
+def _read_reply(condition: Condition, code: int | None, result: Path) -> Verdict:
+    if code is None:
+        return Verdict("unknown", reason="time ran out, and α,β-CROWN was stopped")
+    if code != 0 or not result.is_file():
+        return Verdict("unknown", reason=f"α,β-CROWN ended with exit code {code} and no answer")
+    reply, _, rest = result.read_text(errors="replace").strip().partition("\n")
+    match reply.strip():
+        case "unsat":
+            return Verdict("proved", proved_share=1.0)
+        case "sat":
+            return _replay(condition, rest)
+        case "timeout":
+            return Verdict("unknown", reason="α,β-CROWN ran out of time or gave up")
+    return Verdict("unknown", reason=f"α,β-CROWN gave the unfamiliar reply {reply[:40]!r}")
+
+
+def _replay(condition: Condition, assignment: str) -> Verdict:
+    """α,β-CROWN accepts a counterexample within a tolerance, and we accept none."""
+    values = dict(re.findall(rf"\(\s*X_(\d+)\s+({_NUMBER})\s*\)", assignment))
+    try:
+        point = [float(values[str(i)]) for i in range(condition.graph.input_size)]
+    except KeyError:
+        return Verdict("unknown", reason="α,β-CROWN replied sat, with no whole counterexample")
+    points = np.clip([point], condition.domain.lower, condition.domain.upper)
+    if condition.violated(points).all():
+        return Verdict("violated", points)
+    return Verdict("unknown", points, "α,β-CROWN's counterexample does not violate the condition in float64")
+
+
+def _prove_defined(condition: Condition, deadline: float) -> Verdict:
+    """α,β-CROWN takes for granted that a partial function is defined on the whole box; a proof may not."""
+    graph = condition.fused
+    if not any(node.operation in PARTIAL_OPERATIONS for node in graph.nodes):
+        return Verdict("proved", proved_share=1.0)
+    minus_one = Node.exact("identity", (len(graph.nodes),), np.zeros((1, graph.output_size)), [-1.0])
+    defined = Condition(condition.name, condition.domain, replace(graph, nodes=(*graph.nodes, minus_one)))
+    verdict = NativeVerifier()(defined, deadline)
+    if verdict.status == "proved":
+        return verdict
+    reason = "α,β-CROWN replied unsat, but a division, log, sqrt or tan may be undefined in the domain"
+    return Verdict("unknown", reason=reason, open_boxes=verdict.open_boxes)
+
+
+def _find_script(folder: str | os.PathLike[str] | None) -> Path:
+    advice = f"Install it from {INSTRUCTIONS}, and name its folder in JNBF_ABCROWN or the setting abcrown."
+    if not folder:
+        raise InputError(f"α,β-CROWN was not found. {advice}")
+    path = Path(folder).expanduser().absolute()
+    for script in (path / "complete_verifier" / "abcrown.py", path / "abcrown.py", path):
+        if os.path.isfile(script) and os.access(script, os.R_OK):
+            return script
+    raise InputError(f"α,β-CROWN was not found: {path} holds no complete_verifier/abcrown.py. {advice}")
+
+
+def _find_python(python: str | os.PathLike[str]) -> str:
+    found = shutil.which(os.path.expanduser(python))
+    if found is None:
+        raise InputError(
+            f"α,β-CROWN's Python, {python}, is not a program. "
+            "Name it in JNBF_ABCROWN_PYTHON or the setting abcrown_python."
+        )
+    # Following the link would leave its virtual environment.
+    return os.path.abspath(found)
+
+
+def _require_torch(python: str) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        if run_until([python, "-c", _HAS_TORCH], time.monotonic() + 30, Path(folder, "log")):
+            raise InputError(
+                f"α,β-CROWN needs torch, which {python} does not have. Name the Python of α,β-CROWN's own "
+                "environment in JNBF_ABCROWN_PYTHON or the setting abcrown_python."
+            )
