@@ -1,0 +1,6 @@
+"""The search for a trajectory that shows a system to be unsafe."""
+
+from jnbf.falsification.search import Falsification, falsify
+from jnbf.falsification.trajectory import Trajectory, replays
+
+__all__ = ["Falsification", "Trajectory", "falsify", "replays"]
