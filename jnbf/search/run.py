@@ -13,7 +13,7 @@ from jnbf.checking import Proof, first_exit, name_of
 from jnbf.events import Checkpoint
 from jnbf.falsification import falsify
 from jnbf.learn.center import Learner
-from jnbf.learn.initialization import init_barrier, shrink_and_perturb
+from jnbf.learn.initialization import init_barrier, new_key, shrink_and_perturb
 from jnbf.learn.samples import Samples, assemble, draw_points, generator
 from jnbf.learn.training import SEGMENT, Training, advance
 from jnbf.messages import advice, certified_message, describe_open, unsafe_message
@@ -71,7 +71,7 @@ class Run:
 
     def _falsify(self) -> Result | None:
         self.examiner.enter("falsify")
-        found = falsify(self.problem, self._new_key())
+        found = falsify(self.problem, new_key(self.examiner.rng))
         exits = [step for step in (self.exit_step, found.exit_step) if step is not None]
         self.exit_step, self.visited = min(exits, default=None), found.visited
         if found.trajectory is None:
@@ -132,7 +132,7 @@ class Run:
         return assemble(self.problem, examiner.needs, drawn, extra, examiner.rng, settings.samples)
 
     def _starting_point(self, samples: Samples, settings: Settings) -> Barrier:
-        fresh = jax.device_get(init_barrier(self.problem, self._new_key(), settings, basis=self.basis))
+        fresh = jax.device_get(init_barrier(self.problem, self.examiner.rng, settings, basis=self.basis))
         start = self.plan.comparison_start(float(samples.pace), settings) * np.eye(fresh.outputs)
         old = self.trained
         if (
@@ -143,7 +143,7 @@ class Run:
             return replace(fresh, comparison=start)
         if self.plan.repairs:
             return old
-        mixed = jax.device_get(shrink_and_perturb(old, self._new_key(), settings.shrink, settings.perturb))
+        mixed = jax.device_get(shrink_and_perturb(old, self.examiner.rng, settings.shrink, settings.perturb))
         return replace(mixed, comparison=start) if settings.adapt else mixed
 
     def _train(self, barrier: Barrier, samples: Samples, settings: Settings) -> Steps[Barrier]:
@@ -175,11 +175,6 @@ class Run:
             self.best, self.best_merit = findings.barrier, findings.merit()
             self.unproved = findings.open_condition(self.problem.size)
             self._checkpoint()
-
-    def _new_key(self) -> jax.Array:
-        return jax.random.wrap_key_data(
-            self.examiner.rng.integers(2**32, size=2, dtype=np.uint32), impl="threefry2x32"
-        )
 
     def unknown(self, cause: str) -> Result:
         """The best candidate so far, with what is open and what to try."""
@@ -231,7 +226,7 @@ class Run:
             name: state[f"lessons_{name}"] for name in self.examiner.needs if f"lessons_{name}" in state
         }
         fresh = init_barrier(
-            self.problem, self._new_key(), self.plan.settings(self.settings), basis=self.basis
+            self.problem, self.examiner.rng, self.plan.settings(self.settings), basis=self.basis
         )
         leaves = [state[f"trained_{i}"] for i in range(sum(name.startswith("trained_") for name in state))]
         if _shapes(leaves) == _shapes(fresh):

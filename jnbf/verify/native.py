@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -12,13 +13,15 @@ import numpy as np
 
 from jnbf.conditions import Condition
 from jnbf.graph import Graph
+from jnbf.graph.operations import Numbers
 from jnbf.precision import float64
 from jnbf.sets import Box
-from jnbf.verify.bounds import LinearBound, backward, forward, without_subnormals
+from jnbf.verify.bounds import without_subnormals
 from jnbf.verify.boxes import Boxes, Frontier, shrink, split, splittable
 from jnbf.verify.counterexamples import confirmed
 from jnbf.verify.exact import decide_exactly
 from jnbf.verify.protocol import Verdict
+from jnbf.verify.relaxation import LinearBound, backward, forward
 
 UNDEFINED = "the function may be undefined or overflow there"
 _TOO_CLOSE = "the condition is within rounding error of failing there"
@@ -39,6 +42,7 @@ class NativeVerifier:
 
     max_boxes: int | None = None
     on_progress: Callable[[float], None] | None = None
+    compile_after: int | None = None
     name = "native"
     rests_on = "in exact real arithmetic on the stored numbers"
 
@@ -47,7 +51,7 @@ class NativeVerifier:
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((coefficients, condition.domain))):
             return Verdict("unknown", reason="a weight or a bound is NaN or infinite")
         with float64(), np.errstate(all="ignore"):
-            search = _Search(condition, deadline)
+            search = _Search(condition, deadline, self.compile_after)
             reported = time.monotonic()
             while search.frontier and not search.found and not search.obstacle:
                 now = time.monotonic()
@@ -78,22 +82,24 @@ class _Examined(NamedTuple):
     """Upper bounds on each value and on minus each guard."""
 
     linear: LinearBound
-    upper: jax.Array
-    holds: jax.Array
+    upper: Numbers
+    holds: Numbers
 
 
-@jax.jit
-@partial(jax.vmap, in_axes=(None, None, 0, 0))
-def _examine(graph: Graph, signs: jax.Array, lower: jax.Array, upper: jax.Array) -> _Examined:
-    arguments, holds = forward(graph, lower, upper)
-    linear = backward(graph, arguments, jnp.diag(signs), lower, upper)
-    return _Examined(linear, jnp.where(signs > 0, arguments[-1].upper, -arguments[-1].lower), holds)
+def _examine(xp: ModuleType, graph: Graph, signs: Numbers, lower: Numbers, upper: Numbers) -> _Examined:
+    arguments, holds = forward(xp, graph, lower, upper)
+    linear = backward(xp, graph, arguments, xp.diag(signs), lower, upper)
+    return _Examined(linear, xp.where(signs > 0, arguments[-1].upper, -arguments[-1].lower), holds)
+
+
+_examine_compiled = jax.jit(jax.vmap(partial(_examine, jnp), in_axes=(None, None, 0, 0)))
 
 
 class _Search:
     """The state of one proof. A box leaves the frontier only when it is proved, or into `stuck`."""
 
-    def __init__(self, condition: Condition, deadline: float) -> None:
+    def __init__(self, condition: Condition, deadline: float, compile_after: int | None) -> None:
+        self.compile_after = 10**9 if compile_after is None else compile_after
         self.condition, self.deadline = condition, deadline
         self.domain = without_subnormals(condition.domain)
         self.graph = jax.device_put(condition.fused)
@@ -111,9 +117,7 @@ class _Search:
         """Bound one batch of boxes, and put back the halves of those that stay open."""
         boxes = self.frontier.pop(self.batch)
         count, rows = len(boxes.lower), self.condition.rows
-        padded = np.arange(self.batch) % count
-        examined = _examine(self.graph, self.signs, boxes.lower[padded], boxes.upper[padded])
-        linear, upper, holds = jax.tree.map(lambda leaf: np.asarray(leaf)[:count], examined)
+        linear, upper, holds = self._bound(boxes)
         self.examined += count
 
         # Only a finite, negative bound proves anything; a NaN compares as false.
@@ -145,6 +149,14 @@ class _Search:
                 room = self.batch - len(self.frontier)
                 # Going deep first where the function may be undefined reaches a pole quickly.
                 self.frontier.push(split(boxes.take(part), scores[part], room), urgent=not defined)
+
+    def _bound(self, boxes: Boxes) -> _Examined:
+        if self.examined < self.compile_after:
+            return _examine(np, self.condition.fused, self.signs, boxes.lower, boxes.upper)
+        count = len(boxes.lower)
+        padded = np.arange(self.batch) % count
+        examined = _examine_compiled(self.graph, self.signs, boxes.lower[padded], boxes.upper[padded])
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], examined)
 
     def _probe(self, boxes: Boxes, slopes: np.ndarray) -> np.ndarray:
         """Try each box's center and worst corner as counterexamples, and give the outputs at the centers."""
