@@ -1,0 +1,4 @@
+from jnbf_bridges.cli import main
+
+if __name__ == "__main__":
+    main()

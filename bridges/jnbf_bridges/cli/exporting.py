@@ -1,0 +1,20 @@
+"""`jnbf export`."""
+
+from pathlib import Path
+
+from jnbf import InputError
+from jnbf_bridges.cli import folders
+from jnbf_bridges.cli.terminal import Report
+from jnbf_bridges.formats.export import export_conditions
+
+
+def export(folder: Path, out: Path | None, force: bool) -> Report:
+    result = folders.open_result("export", folder)
+    if result.barrier is None:
+        raise InputError(
+            f"{folder} holds no barrier, so it has no conditions. Its status is {result.status}."
+        )
+    out = out or (folder / "export" if force else folders.unused(folder / "export"))
+    files = export_conditions(result.problem, result.barrier, out, force=force)
+    lines = [f"Wrote in {out}:", *(f"  {file.name}" for file in files)]
+    return Report(lines, {"folder": str(out), "files": [str(file) for file in files]})

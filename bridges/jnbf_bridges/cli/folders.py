@@ -1,0 +1,58 @@
+"""Default names for output that never collide, and the reading of a folder that the user names."""
+
+import re
+from contextlib import suppress
+from itertools import chain, count
+from pathlib import Path
+
+from jnbf import InputError, Problem, Result
+from jnbf_bridges.cli import summary
+from jnbf_bridges.cli.terminal import quoted
+from jnbf_bridges.formats.results import load_result
+
+RESULTS = Path("jnbf-results")
+
+
+def default_name(problem_file: Path) -> str:
+    """The problem's name, which for a plain `problem.toml` is its folder's."""
+    plain = problem_file.stem.lower() == "problem"
+    return (problem_file.resolve().parent.name if plain else problem_file.stem) or "problem"
+
+
+def latest_folder(name: str) -> Path | None:
+    """The default folder of the last run of this name."""
+    number = _highest_number(name)
+    return RESULTS / f"{name}-{number}" if number else None
+
+
+def new_folder(name: str) -> Path:
+    """Make the next default folder. Commands that start together get one each."""
+    RESULTS.mkdir(exist_ok=True)
+    number = _highest_number(name)
+    while True:
+        number += 1
+        folder = RESULTS / f"{name}-{number}"
+        with suppress(FileExistsError):
+            folder.mkdir()
+            return folder
+
+
+def unused(path: Path) -> Path:
+    """`path`, or if that exists, the same with the first free number."""
+    numbered = (path.with_stem(f"{path.stem}-{number}") for number in count(2))
+    return next(candidate for candidate in chain([path], numbered) if not candidate.exists())
+
+
+def open_result(command: str, folder: Path, problem: Problem | None = None) -> Result:
+    """The result in a folder that `command` was given."""
+    if summary.is_sweep(folder):
+        runs = summary.read(folder).runs
+        run = next((run for run in runs if run.status == "certified"), runs[0])
+        example = f"jnbf {command} {quoted(folder / run.folder)}"
+        raise InputError(f"{folder} holds a sweep. Give one of its runs, as in: {example}")
+    return load_result(folder, problem)
+
+
+def _highest_number(name: str) -> int:
+    matches = (re.fullmatch(rf"{re.escape(name)}-([0-9]+)", path.name) for path in RESULTS.glob("*"))
+    return max((int(match[1]) for match in matches if match), default=0)

@@ -1,0 +1,97 @@
+"""From what the user typed to a problem, settings and tools."""
+
+import tomllib
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from jnbf import InputError, Problem, Settings
+from jnbf.errors import suggest
+from jnbf_bridges import examples
+from jnbf_bridges.cli.terminal import note
+from jnbf_bridges.options import PROGRAM_PATHS, ToolOptions, split_settings
+from jnbf_bridges.solvers import make_verifier
+
+
+@dataclass(frozen=True)
+class Request:
+    """The options that `certify` and `sweep` share."""
+
+    problem: str
+    out: Path | None
+    seed: int | None
+    preset: str | None
+    changes: Mapping[str, Any]
+    resume: bool
+    force: bool
+
+    def settings(self, problem: Problem, saved: Mapping[str, Any] | None = None) -> Settings:
+        """A resumed run keeps its `saved` settings, but for the timeout and what the command line changes."""
+        changes, _ = split_settings(self.changes)
+        fresh = Settings.for_problem(problem, self.preset, **changes)
+        if saved is None:
+            return fresh
+        values = fresh.to_dict()
+        kept = [name for name in values if name in saved and name not in {"timeout", *changes}]
+        if differing := [name for name in kept if saved[name] != values[name]]:
+            note(f"Keeping the saved value of {', '.join(differing)}; --set changes it.")
+        return fresh.replace(**{name: saved[name] for name in kept})
+
+    def tools(self, problem: Problem) -> dict[str, Any]:
+        """The `verifier` and `learner` arguments. A tool that is missing is an error now, before training."""
+        _, changes = split_settings(self.changes)
+        options = ToolOptions(**{**problem.source.tools, **changes})
+        tools: dict[str, Any] = {"verifier": make_verifier(options, problem)}
+        if options.learner != ToolOptions.learner:
+            from jnbf_bridges.solvers.learners import make_learner
+
+            tools["learner"] = make_learner(options.learner)
+        return tools
+
+
+def find_problem(name: str) -> Path:
+    """A file, the problem in a folder, or else a bundled example."""
+    path = Path(name)
+    if (path / "problem.toml").is_file():
+        return path / "problem.toml"
+    if name in examples.names() and not path.is_file():
+        return examples.path(name)
+    if not path.exists() and not path.suffix and len(path.parts) == 1:
+        raise InputError(f"'{name}' is neither a file nor an example. {suggest(name, examples.names())}")
+    return path
+
+
+def parse_changes(
+    assignments: Iterable[str] | None,
+    timeout: float | None = None,
+    verifier: str | None = None,
+    no_fine_tune: bool = False,
+) -> dict[str, Any]:
+    """The settings that `--set` and the options with their own flag change."""
+    pairs = (split_assignment("--set", text) for text in assignments or ())
+    changes = {name: value if name in PROGRAM_PATHS else parse_value(value) for name, value in pairs}
+    flags = {"timeout": timeout, "verifier": verifier, "fine_tune": False if no_fine_tune else None}
+    changes |= {name: value for name, value in flags.items() if value is not None}
+    Settings().replace(**split_settings(changes)[0])
+    return changes
+
+
+def split_assignment(option: str, text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise InputError(f"{option} takes a name, '=' and a value, not '{text}'.")
+    return name.strip(), value.strip()
+
+
+def parse_value(text: str) -> Any:
+    """A value as in TOML, except that a word needs no quotes and a list no brackets."""
+    if text.lower() in ("none", "unset"):
+        return None
+    for spelling in (text, text.lower(), f"[{text}]"):
+        with suppress(ValueError, RecursionError):
+            return tomllib.loads(f"value = {spelling}")["value"]
+    with suppress(ValueError):
+        return float(text)
+    return text
