@@ -90,6 +90,9 @@ class Descent:
             at = active, slice(width)
             move = model.minimise(damping[active] * best[active] ** 2)
             trial[at] = np.clip(variables[at] + move * radius[at], lower[at], upper[at])
+            for goal in dict.fromkeys(attempts[i].initial for i in active):
+                which = [i for i in active if attempts[i].initial is goal and attempts[i].step]
+                trial[which, : self._size] = goal.restore(trial[which, : self._size])
 
     def _simulate(self, variables: np.ndarray, horizon: int) -> Rollouts:
         shape = (len(variables), horizon, self._simulator.problem.disturbances.size)

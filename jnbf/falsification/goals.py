@@ -6,9 +6,11 @@ import numpy as np
 
 from jnbf.graph import fuse
 from jnbf.problem import Problem
-from jnbf.sets import Box, Region, sample_box
+from jnbf.sets import Box, Region, project, sample_box, sample_region
 
 _PROBE = 1e-6
+_SMALL = 0.02
+"""A set is small along an axis if it spans less than this share of the workspace."""
 
 
 class Rows(NamedTuple):
@@ -50,6 +52,10 @@ class Goal:
         """How far inside the set each state is; negative outside."""
         return -np.concatenate([self.face_excess(states), self._where_excess(states)], axis=-1).max(axis=-1)
 
+    def restore(self, states: np.ndarray) -> np.ndarray:
+        """States of the box, moved back toward the inequalities."""
+        return states if self._where is None else project(self._where, self.box, states, steps=4)
+
     def face_excess(self, states: np.ndarray) -> np.ndarray:
         """Along each axis, the distance beyond the box's nearer face."""
         return np.maximum(self.box.lower - states, states - self.box.upper) / self._unit
@@ -70,9 +76,23 @@ class Goal:
         return states[..., :0] if self._where is None else self._where.evaluate(states) / self._scale
 
 
-def unsafe_regions(problem: Problem) -> list[Region]:
+def unsafe_regions(problem: Problem, rng: np.random.Generator) -> list[Region]:
     """The parts of the unsafe set and, with `stay`, the half-space beyond each face of the workspace."""
     regions = list(problem.unsafe)
+    for region in problem.unsafe:
+        # A small disc is one inequality, which gives no hold on each axis. A box around it does.
+        points = sample_region(region, rng, 64) if region.where is not None else ()
+        if (
+            len(points)
+            and (small := (extent := np.ptp(points, axis=0)) < 2 * _SMALL * problem.workspace.radius).any()
+        ):
+            lower = np.where(
+                small, np.maximum(points.min(axis=0) - extent / 4, region.box.lower), region.box.lower
+            )
+            upper = np.where(
+                small, np.minimum(points.max(axis=0) + extent / 4, region.box.upper), region.box.upper
+            )
+            regions.append(Region(Box(lower, upper), region.where))
     for axis in np.eye(problem.size, dtype=bool) if problem.stay else ():
         below, above = (
             np.nextafter(problem.workspace.lower, -np.inf),

@@ -67,7 +67,7 @@ class _Search:
         self._problem, self._rng, self._steps = problem, rng, steps
         self._simulator = Simulator(problem, steps)
         self._initial = [Goal(region, problem.workspace, rng) for region in problem.initial]
-        self._targets = [Goal(region, problem.workspace, rng) for region in unsafe_regions(problem)]
+        self._targets = [Goal(region, problem.workspace, rng) for region in unsafe_regions(problem, rng)]
         workspace = Goal(Region(problem.workspace), problem.workspace, rng)
         self._descent = Descent(self._simulator, workspace, [*self._initial, *self._targets])
         self._starts = self._disturbances = np.zeros(0)

@@ -7,11 +7,11 @@ import numpy as np
 from jnbf.problem import Problem
 
 _DRIFT = 1e-6
-"""How far a recorded state may be from its replay, as a share of the workspace: machines round differently."""
+"""Machines round differently, so a recorded state may be this share of the workspace from its replay."""
 
 
 class Trajectory(NamedTuple):
-    """`states` has one row more than `disturbances`, which has one a step and no columns if there are none."""
+    """The states, and one row of disturbances a step. Those rows are empty if the problem has none."""
 
     states: np.ndarray
     disturbances: np.ndarray
