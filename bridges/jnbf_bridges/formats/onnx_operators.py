@@ -75,7 +75,10 @@ def _gemm(
     broadcast: int = 1,
 ) -> Tensor:
     # MATLAB feeds Gemm an image of one pixel or one row, such as [1, 1, 1, n].
-    a, b = (x if x.ndim == 2 else x.reshape(1, max(x.shape)) for x in (a, b))
+    if a.ndim != 2:
+        a = a.reshape(1, max(a.shape))
+    if b.ndim != 2:
+        raise InputError(f"Its second input must be a matrix, not of shape {list(b.shape)}.")
     product = _scaled(alpha, _matmul(a.T if transA else a, b.T if transB else b))
     if c is None:
         return product
