@@ -13,9 +13,9 @@ from jnbf.graph import OPERATIONS
 from jnbf.precision import float64
 from jnbf_bridges.formats.export import export_conditions
 from jnbf_bridges.formats.onnx_reader import read_onnx
-from jnbf_bridges.formats.onnx_writer import graph_to_onnx
+from jnbf_bridges.formats.onnx_writer import condition_to_onnx, graph_to_onnx
 from jnbf_bridges.formats.vnnlib import condition_to_vnnlib
-from tests.solvers.cases import chain, grid, kinked_graph, operation_graph, shear
+from tests.solvers.cases import SQUARE, chain, grid, kinked_graph, operation_graph, shear
 
 COMPARISON = re.compile(r"\((<=|>=) ([XY])_(\d+) ([^\s()]+)\)")
 
@@ -44,7 +44,8 @@ def test_onnxruntime_and_our_reader_match_jax(name):
     with float64():
         expected = np.asarray(graph(points))
         np.testing.assert_allclose(read_onnx(model).function(jnp.asarray(points[3])), expected[3], atol=1e-13)
-    np.testing.assert_allclose(run(model, points), expected, atol=1e-13)
+    exported = condition_to_onnx(Condition("test", SQUARE, graph))
+    np.testing.assert_allclose(run(exported, points), expected, rtol=0, atol=1e-13)
 
 
 def test_skip_connections_and_mixed_limits_survive():

@@ -7,7 +7,7 @@ import numpy as np
 
 from jnbf import Barrier, InputError, Problem, barrier_conditions
 from jnbf_bridges.formats.files import write_atomically
-from jnbf_bridges.formats.onnx_writer import graph_to_onnx
+from jnbf_bridges.formats.onnx_writer import condition_to_onnx
 from jnbf_bridges.formats.vnnlib import condition_to_vnnlib
 
 INSTANCE_SECONDS = 600
@@ -46,7 +46,7 @@ def _files(problem: Problem, barrier: Barrier) -> dict[str, bytes]:
     files, instances = {}, []
     for condition in barrier_conditions(problem, barrier):
         model, specification = f"{condition.name}.onnx", f"{condition.name}.vnnlib"
-        files[model] = graph_to_onnx(condition.fused).SerializeToString()
+        files[model] = condition_to_onnx(condition).SerializeToString()
         files[specification] = condition_to_vnnlib(condition, input_names).encode()
         instances.append(f"{model},{specification},{INSTANCE_SECONDS}\n")
     return {**files, "instances.csv": "".join(instances).encode()}

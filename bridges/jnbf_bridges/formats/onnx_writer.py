@@ -4,12 +4,31 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from onnx import ModelProto, NodeProto, TensorProto, helper, numpy_helper
+from onnx import ModelProto, NodeProto, TensorProto, helper, numpy_helper, parser
 
+from jnbf import Condition
 from jnbf.graph import OPERATIONS, Graph, Node
 
 OPSET = 17
 IR_VERSION = 8
+
+_FLOAT64_ATAN = f"""
+<domain: "jnbf", opset_import: ["" : {OPSET}]>
+Atan (x) => (y) {{
+    single = Cast <to = {TensorProto.FLOAT}> (x)
+    rough = Atan (single)
+    angle = Cast <to = {TensorProto.DOUBLE}> (rough)
+    sine = Sin (angle)
+    cosine = Cos (angle)
+    x_cosine = Mul (x, cosine)
+    x_sine = Mul (x, sine)
+    across = Sub (x_cosine, sine)
+    along = Add (x_sine, cosine)
+    correction = Div (across, along)
+    y = Add (angle, correction)
+}}
+"""
+"""The float32 angle plus the tangent of its error. Over the reals that error is 0, so this is Atan."""
 
 
 def graph_to_onnx(graph: Graph) -> ModelProto:
@@ -31,6 +50,20 @@ def graph_to_onnx(graph: Graph) -> ModelProto:
     return helper.make_model(
         body, producer_name="jnbf", ir_version=IR_VERSION, opset_imports=[helper.make_opsetid("", OPSET)]
     )
+
+
+def condition_to_onnx(condition: Condition) -> ModelProto:
+    """The model of a condition that is exported, and that the outside verifiers read."""
+    model = graph_to_onnx(condition.fused)
+    # onnxruntime has no float64 Atan, and α,β-CROWN cannot bound one through casts. Given a local function
+    # of the same name, the first runs its body and the second goes by its name.
+    arctangents = [node for node in model.graph.node if node.op_type == "Atan"]
+    if arctangents:
+        model.functions.append(parser.parse_function(_FLOAT64_ATAN))
+        model.opset_import.append(helper.make_opsetid("jnbf", 1))
+        for node in arctangents:
+            node.domain = "jnbf"
+    return model
 
 
 class _Writer:

@@ -3,9 +3,8 @@
 import re
 from collections.abc import Sequence
 
-from jnbf.verify.exact import decide_exactly
-
 from jnbf import Condition
+from jnbf.verify.exact import decide_exactly
 
 
 def condition_to_vnnlib(condition: Condition, input_names: Sequence[str] = ()) -> str:

@@ -15,7 +15,7 @@ import numpy as np
 from jnbf import Condition, InputError, NativeVerifier
 from jnbf.graph import Node
 from jnbf.verify.protocol import Verdict
-from jnbf_bridges.formats.onnx_writer import graph_to_onnx
+from jnbf_bridges.formats.onnx_writer import condition_to_onnx
 from jnbf_bridges.formats.vnnlib import condition_to_vnnlib
 from jnbf_bridges.solvers.numbers import unusable_numbers
 from jnbf_bridges.solvers.supervisor import run_until
@@ -91,7 +91,7 @@ class AbcrownVerifier:
             log.with_name(name)
             for name in ("condition.onnx", "condition.vnnlib", "config.yaml", "result.txt")
         )
-        model.write_bytes(graph_to_onnx(condition.fused).SerializeToString())
+        model.write_bytes(condition_to_onnx(condition).SerializeToString())
         specification.write_text(condition_to_vnnlib(condition))
         config.write_text(_configuration(self._device))
         seconds = min(max(deadline - time.monotonic(), 0.0), LONGEST_SECONDS)

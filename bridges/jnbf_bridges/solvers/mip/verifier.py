@@ -16,7 +16,7 @@ from jnbf.verify.counterexamples import confirmed
 from jnbf.verify.protocol import Verdict
 from jnbf_bridges.extras import require
 from jnbf_bridges.formats.onnx_reader import read_onnx
-from jnbf_bridges.formats.onnx_writer import graph_to_onnx
+from jnbf_bridges.formats.onnx_writer import condition_to_onnx
 from jnbf_bridges.solvers.lirpa import lirpa_node_bounds, require_auto_lirpa
 from jnbf_bridges.solvers.mip.backends import BACKENDS
 from jnbf_bridges.solvers.mip.encoding import export_error, require_piecewise_linear
@@ -116,7 +116,7 @@ class MipVerifier:
         ]
 
     def _search(self, condition: Condition, goal: Goal, deadline: float) -> Outcome:
-        network = read_onnx(graph_to_onnx(condition.fused))
+        network = read_onnx(condition_to_onnx(condition))
         graph = fuse(trace(network.function, network.input_size))
         # The file has no place for the rounding of fused weights, so it is charged to the outputs.
         last = graph.nodes[-1]
