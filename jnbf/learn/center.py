@@ -1,5 +1,7 @@
 """The analytic center of a polytope: the point that the cutting-plane method asks about next."""
 
+from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -63,24 +65,39 @@ def analytic_center(
     if is_traced(G, h, mask, start):
         dtype = jnp.result_type(jnp.asarray(G), jnp.asarray(h), jnp.float32)
         with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
-            return Center(*_solve(*_arguments(jnp, dtype, G, h, mask, start)))
+            return Center(*solve(*_arguments(jnp, dtype, G, h, mask, start)))
 
     G, h, mask, start = _arguments(np, np.float64, G, h, mask, start)
     rows = len(h)
     extra = _padded(rows) - rows
-    arguments = [np.concatenate([part, np.zeros((extra, *part.shape[1:]), part.dtype)]) for part in (G, h, mask)]
+    arguments = [
+        np.concatenate([part, np.zeros((extra, *part.shape[1:]), part.dtype)]) for part in (G, h, mask)
+    ]
     # Constants may reach here from inside a caller's `jit`; they are solved at once all the same.
     with float64(), jax.core.eval_context():
-        point, status, dual, iterations = map(np.array, _solve(*arguments, start))
+        point, status, dual, iterations = map(np.array, _compiled()(*arguments, start))
     return Center(point, CenterStatus(int(status)), dual[:rows], int(iterations))
 
 
-_solve = jax.jit(solve)
+@cache
+def _compiled() -> Callable[..., Any]:
+    """The solver is many tiny kernels between matrix products. On a CPU, these options compile it in a
+    third of the time, and it runs no slower. They are not part of JAX's stable interface."""
+    options = {
+        "xla_backend_optimization_level": 1,
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    }
+    try:
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        options = {}
+    return jax.jit(solve, compiler_options=options if jax.default_backend() == "cpu" else None)
 
 
 def _padded(rows: int) -> int:
     """One of four sizes to each doubling, so that a caller who adds cuts seldom waits for the compiler."""
-    step = max(32, 2 ** (rows.bit_length() - 3))
+    step = max(64, 2 ** (rows.bit_length() - 3))
     return -(-rows // step) * step
 
 

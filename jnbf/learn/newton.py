@@ -15,10 +15,10 @@ import jax.numpy as jnp
 from jax.lax.linalg import cholesky, triangular_solve
 from jaxtyping import Array, Bool, Float, Int
 
-from jnbf.learn.polytope import Polytope, examine_dual, is_ray, normalise, tolerance
+from jnbf.learn.polytope import Polytope, balance, epsilon, examine_dual, normalise, tolerance
 
 MAX_ITERATIONS = 100
-_RUNNING = -1
+_RUNNING, _ILL_CONDITIONED = -1, -2
 _STEP_SHARE = 0.99
 """How much of the way to the boundary a step may go."""
 
@@ -53,10 +53,16 @@ class _State(NamedTuple):
     slack: Float[Array, " m"]
     """h - G w + shift, carried along so that rounding cannot make it negative."""
     dual: Float[Array, " m"]
-    frame: Float[Array, "m+n n"]
-    """G T above T, for the coordinates T in which steps are computed."""
+    factor: Float[Array, "n n"]
     status: Int[Array, ""]
     iterations: Int[Array, ""]
+
+
+class _Frame(NamedTuple):
+    """The coordinates in which steps are computed: one direction a row, and what it does to G w."""
+
+    directions: Float[Array, "n n"]
+    effects: Float[Array, "n m"]
 
 
 def solve(
@@ -64,85 +70,84 @@ def solve(
 ) -> tuple[Array, Array, Array, Array]:
     """The point, the status, the dual and the number of iterations."""
     polytope = normalise(G, h, mask)
-    broken = jnp.any(mask & ~(jnp.isfinite(G).all(axis=1) & (h > -jnp.inf)))
-    absurd = mask & (G == 0).all(axis=1) & (h < 0)
-    status = jnp.where(broken, CenterStatus.FAILED, jnp.where(absurd.any(), CenterStatus.EMPTY, _RUNNING))
-    final = jax.lax.while_loop(
-        lambda state: (state.status == _RUNNING) & (state.iterations < MAX_ITERATIONS),
-        lambda state: _iterate(polytope, state),
-        _first_state(polytope, start, status.astype(jnp.int32)),
+    # A maximum would not do for NaN, which XLA's may drop.
+    size = jnp.minimum(jnp.abs(G), jnp.where(jnp.isfinite(G), 1, jnp.nan)).sum(axis=1)
+    absurd = mask & (size == 0) & (h < 0)
+    broken = mask & ~((size >= 0) & (h > -jnp.inf))
+    status = jnp.select([broken.any(), absurd.any()], [CenterStatus.FAILED, CenterStatus.EMPTY], _RUNNING)
+    first = _first_state(polytope, start, status.astype(jnp.int32))
+
+    # The frame is constant in the inner loop, so that it is not copied, nor rebuilt under `vmap`.
+    def run_in_frame(carry: tuple[_State, _Frame]) -> tuple[_State, _Frame]:
+        state, frame = carry
+        frame = jax.lax.cond(
+            state.status == _RUNNING, lambda: frame, lambda: _rebase(polytope, frame, state.factor)
+        )
+        state = jax.lax.while_loop(
+            lambda state: state.status == _RUNNING,
+            lambda state: _iterate(polytope, frame, state),
+            state._replace(status=jnp.int32(_RUNNING)),
+        )
+        return state, frame
+
+    frame = _Frame(jnp.eye(len(start), dtype=G.dtype), polytope.G.T)
+    final, _ = jax.lax.while_loop(lambda carry: carry[0].status < 0, run_in_frame, (first, frame))
+    dual = jax.lax.cond(
+        final.status == CenterStatus.EMPTY, lambda: balance(polytope, final.dual), lambda: final.dual
     )
-    status = jnp.where(final.status == _RUNNING, jnp.int32(CenterStatus.FAILED), final.status)
-    dual = jnp.where(absurd.any(), absurd, final.dual / polytope.scale)
-    return final.point, status, dual, final.iterations
+    dual = jnp.where(status == CenterStatus.EMPTY, absurd, jnp.where(polytope.live, dual / polytope.scale, 0))
+    return final.point, final.status, dual, final.iterations
 
 
 def _first_state(polytope: Polytope, start: Array, status: Array) -> _State:
-    G, h, live = polytope.G, polytope.h, polytope.live
+    live = polytope.live
     point = jnp.where(jnp.isfinite(start), start, 0)
-    slack = h - G @ point
-    inside = jnp.all(slack > tolerance(G) * (jnp.abs(G) @ jnp.abs(point)))
-    typical = jnp.where(live, jnp.abs(slack), 0).sum() / live.sum(dtype=G.dtype)
-    shift = jnp.maximum(-2 * slack.min(), 0.1 * typical + jnp.abs(point).max() * tolerance(G) ** 0.5)
-    shift = jnp.where(inside, 0, jnp.where(shift > 0, shift, 1))
-    frame = jnp.concatenate([G, jnp.eye(len(point), dtype=G.dtype)])
+    slack = jnp.where(live, polytope.h - polytope.G @ point, 0)
+    blur = tolerance(point) * (polytope.magnitude @ jnp.abs(point))
+    violation = jnp.where(live, blur - slack, -1).max()
+    shift = jnp.maximum(2 * violation, 0.1 * jnp.abs(slack).sum() / live.sum(dtype=slack.dtype))
+    shift = jnp.where(violation < 0, 0, jnp.where(shift > 0, shift, 1))
     slack = jnp.where(live, slack + shift, 1)
-    return _State(point, shift, slack, live / slack, frame, status, jnp.int32(0))
+    factor = jnp.zeros((len(point), len(point)), point.dtype)
+    return _State(point, shift, slack, live / slack, factor, status, jnp.int32(0))
 
 
-def _iterate(polytope: Polytope, state: _State) -> _State:
-    rows, size = polytope.G.shape
-    epsilon = float(jnp.finfo(polytope.G.dtype).eps)
-    # The square root is split so that slacks far from 1 do not overflow.
-    root = jnp.sqrt(state.dual) / jnp.sqrt(state.slack)
-    weighted = state.frame[:rows] * root[:, None]
-    hessian = weighted.T @ weighted
-    diagonal = jnp.diagonal(hessian)
-    damping = jnp.where(diagonal > 0, (size + 16) * epsilon * diagonal, 1)
-    factor = cholesky(hessian + jnp.diag(damping), symmetrize_input=False)
-    ill_conditioned = jnp.any(jnp.diagonal(factor) ** 2 < epsilon**0.5 * diagonal)
-    state = state._replace(iterations=state.iterations + 1)
-    return jax.lax.cond(
-        ill_conditioned,
-        lambda: state._replace(frame=_rebase(state.frame, factor)),
-        lambda: _step(polytope, state, factor, jnp.any(diagonal == 0)),
-    )
-
-
-def _rebase(frame: Array, factor: Array) -> Array:
+def _rebase(polytope: Polytope, frame: _Frame, factor: Array) -> _Frame:
     """Coordinates in which the Hessian is the identity.
 
     Forming the Hessian squares the condition number, so without this a set thinner than the square
     root of the rounding error would be lost. A direction that no row sees is dropped.
     """
-    frame = triangular_solve(factor, frame, lower=True, transpose_a=True)
-    size = len(factor)
-    seen = jnp.abs(frame[:-size]).max(axis=0) > tolerance(frame) * jnp.abs(frame[-size:]).max(axis=0)
-    return jnp.where(seen, frame, 0)
+    directions, effects = (triangular_solve(factor, part, left_side=True, lower=True) for part in frame)
+    terms = (jnp.abs(directions) * polytope.magnitude.max(axis=0)).max(axis=1)
+    seen = jnp.abs(effects).max(axis=1) > epsilon(factor) ** 0.7 * terms
+    return _Frame(directions * seen[:, None], effects * seen[:, None])
 
 
-def _step(polytope: Polytope, state: _State, factor: Array, has_line: Array) -> _State:
+def _iterate(polytope: Polytope, frame: _Frame, state: _State) -> _State:
     point, shift, slack, dual = state.point, state.shift, state.slack, state.dual
-    live, rows = polytope.live, len(slack)
-    epsilon = float(jnp.finfo(slack.dtype).eps)
+    live, rounding, outside = polytope.live, epsilon(slack), shift > 0
     count = live.sum(dtype=slack.dtype)
     ratio = dual / slack
-    outside = shift > 0
-    noise = 2 * epsilon * (jnp.abs(polytope.h) + jnp.abs(polytope.G) @ jnp.abs(point))
+    noise = 2 * rounding * (jnp.abs(polytope.h) + polytope.magnitude @ jnp.abs(point))
     drift = polytope.h - polytope.G @ point + shift - slack
     drift = jnp.where(live & (jnp.abs(drift) > noise), drift, 0)
 
-    def respond(force: Array) -> Array:
-        """G x beside x, for the x that solves G'(y/s)G x = G' force."""
-        half = triangular_solve(factor, force @ state.frame[:rows], lower=True, transpose_a=True)
-        return triangular_solve(factor, half, lower=True) @ state.frame.T
+    hessian = (frame.effects * ratio) @ frame.effects.T
+    diagonal = jnp.diagonal(hessian)
+    damping = jnp.where(diagonal > 0, (len(point) + 16) * rounding * diagonal, 1)
+    factor = cholesky(hessian + jnp.diag(damping), symmetrize_input=False)
+    ill_conditioned = jnp.any(jnp.diagonal(factor) ** 2 < rounding**0.5 * diagonal)
 
-    def direction(target: Array, response: Array) -> tuple[Array, Array, Array]:
-        """The changes of shift, slack and dual that aim at s y = target and keep the sum of the dual."""
-        d_shift = ((target / slack - ratio * drift) @ opening - dual.sum()) / stiffness
-        d_shift = jnp.where(outside, jnp.maximum(d_shift, -4 * shift), 0)
-        d_slack = drift + d_shift * opening + response[:rows]
-        return d_shift, d_slack, target / slack - ratio * d_slack - dual
+    def respond(force: Array) -> Array:
+        """In the frame's coordinates, the x that solves G'(y/s)G x = G' force."""
+        half = triangular_solve(factor, frame.effects @ force, left_side=True, lower=True)
+        return triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
+
+    def shift_change(target: Array) -> Array:
+        """The change that keeps the sum of the dual, in a step that aims at s y = target."""
+        change = ((target / slack - ratio * drift) * opening - dual).sum() / stiffness
+        return jnp.where(outside, jnp.maximum(change, -4 * shift), 0)
 
     def lengths(d_slack: Array, d_dual: Array, share: float) -> Array:
         falls = jnp.stack([-d_slack / slack, jnp.where(live, -d_dual / dual, 0)]).max(axis=1)
@@ -150,48 +155,62 @@ def _step(polytope: Polytope, state: _State, factor: Array, has_line: Array) -> 
 
     # The predictor aims at the smallest shift while outside, and at the center once inside.
     target = (live & ~outside).astype(slack.dtype)
-    to_shift, newton = respond(jnp.stack([ratio, target / slack - ratio * drift]))
-    opening = live - to_shift[:rows]
-    stiffness = jnp.maximum((ratio * opening) @ opening, jnp.finfo(slack.dtype).tiny)
-    _, d_slack, d_dual = direction(target, newton)
+    responses = respond(jnp.stack([ratio, target / slack - ratio * drift], axis=1)).T
+    shift_effect, effect = responses @ frame.effects
+    shift_move, move = responses @ frame.directions
+    opening = live - shift_effect
+    stiffness = jnp.maximum((ratio * opening**2).sum(), jnp.finfo(slack.dtype).tiny)
+    d_slack = drift + shift_change(target) * opening + effect
+    d_dual = target / slack - ratio * d_slack - dual
     primal_length, dual_length = lengths(d_slack, d_dual, 1)
     predicted = dual + dual_length * d_dual
-    # Inside, this bounds the Newton decrement, which is at least 1 everywhere in an unbounded set.
-    error = jnp.sum((dual * d_slack) ** 2)
+    # Inside, the error bounds the Newton decrement, which is at least 1 everywhere in an unbounded set.
+    error, blur, gap = jnp.stack(
+        [(dual * d_slack) ** 2, (noise / slack) ** 2, (slack + primal_length * d_slack) * predicted / count]
+    ).sum(axis=1)
+    centered = ~outside & (error <= jnp.clip(4 * blur, rounding**0.8, 0.1))
+    free_move = jnp.where(polytope.reach < jnp.inf, 0, jnp.abs(move)).max()
+    is_ray = (free_move > 0) & (effect.min() > -tolerance(slack) * free_move)
 
     # The corrector allows for the product of the two changes, which the predictor left out.
-    gap = jnp.minimum((slack + primal_length * d_slack) @ predicted / count, 1)
     product = d_slack * d_dual
-    target = live * jnp.where(outside, gap**3 - product, 1 - jnp.clip(product, -1, 0.5))
-    corrected = respond((target / slack - ratio * drift)[None])[0]
-    d_shift, d_slack, d_dual = direction(target, corrected)
+    target = live * jnp.where(outside, jnp.minimum(gap, 1) ** 3 - product, 1 - jnp.clip(product, -1, 0.5))
+    d_shift = shift_change(target)
+    # G'(y/s) opening is 0 but for the first solve's error, which this solve therefore removes.
+    d_slack = drift + d_shift * opening
+    response = respond((target / slack - ratio * d_slack)[:, None])[:, 0]
+    d_slack = d_slack + response @ frame.effects
+    d_dual = target / slack - ratio * d_slack - dual
     primal_length, dual_length = lengths(d_slack, d_dual, _STEP_SHARE)
+    furthest = dual + jnp.minimum(dual_length / _STEP_SHARE, 1) * d_dual
+    empty, flat, certificate = examine_dual(polytope, furthest, point, shift)
     arrives = outside & (shift + primal_length * d_shift <= 0)
     primal_length = jnp.where(arrives, -shift / d_shift, primal_length)
+    next_point = point + primal_length * (d_shift * shift_move - response @ frame.directions)
+    next_shift = jnp.where(arrives, 0, shift + primal_length * d_shift)
     next_slack = slack + primal_length * d_slack
     products = next_slack * (dual + dual_length * d_dual)
-    products = jnp.where(outside & ~arrives, products * count / products.sum(), jnp.clip(products, 0.01, 100))
+    products = jnp.where(next_shift > 0, products * count / products.sum(), jnp.clip(products, 0.01, 100))
+    next_dual = live * jnp.where(centered, 1, products) / next_slack
 
-    blur = jnp.sum((noise / slack) ** 2)
-    centered = ~outside & (error <= jnp.clip(4 * blur, epsilon**0.8, 0.1))
-    empty, flat, certificate = examine_dual(polytope, predicted, point)
-    unbounded = ~outside & (has_line | is_ray(polytope, -newton[rows:]))
-    failed = ~jnp.isfinite(error)
     status = jnp.int32(_RUNNING)
-    for reached, code in [
+    for reached, code in [  # A later line overrules an earlier one.
         (centered, CenterStatus.CONVERGED),
-        (unbounded, CenterStatus.UNBOUNDED),
-        (failed, CenterStatus.FAILED),
-        (flat | (centered & jnp.any(slack <= 2 * noise)), CenterStatus.NO_INTERIOR),
+        (~outside & (is_ray | jnp.any(diagonal == 0)), CenterStatus.UNBOUNDED),
+        (centered & jnp.any(slack <= 2 * noise), CenterStatus.NO_INTERIOR),
+        (ill_conditioned, _ILL_CONDITIONED),
+        (~jnp.isfinite(error) | (state.iterations + 1 >= MAX_ITERATIONS), CenterStatus.FAILED),
+        (flat, CenterStatus.NO_INTERIOR),
         (empty, CenterStatus.EMPTY),
     ]:
         status = jnp.where(reached, jnp.int32(code), status)
-    stays = (status != _RUNNING) & (status != CenterStatus.CONVERGED)
-    next_dual = live * jnp.where(centered, 1, products) / next_slack
-    return state._replace(
-        point=jnp.where(stays, point, point + primal_length * (d_shift * to_shift - corrected)[rows:]),
-        shift=jnp.where(arrives, 0, shift + primal_length * d_shift),
-        slack=next_slack,
-        dual=jnp.where(empty | flat, certificate, jnp.where(stays, dual, next_dual)),
+    moves = (status == _RUNNING) | (status == CenterStatus.CONVERGED)
+    return _State(
+        point=jnp.where(moves, next_point, point),
+        shift=jnp.where(moves, next_shift, shift),
+        slack=jnp.where(moves, next_slack, slack),
+        dual=jnp.where(empty | flat, certificate, jnp.where(moves, next_dual, dual)),
+        factor=factor,
         status=status,
+        iterations=state.iterations + 1,
     )

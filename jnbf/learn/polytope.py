@@ -1,4 +1,4 @@
-"""The set {w : G w <= h} in a normal form, and the tests of what a dual point or a ray proves about it."""
+"""The set {w : G w <= h} in a normal form, and what a dual point proves about it."""
 
 from typing import NamedTuple
 
@@ -6,24 +6,34 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 
+def epsilon(array: Array) -> float:
+    """The spacing of this array's numbers at 1."""
+    return float(jnp.finfo(array.dtype).eps)
+
+
 def tolerance(array: Array) -> float:
     """The relative size below which a sum counts as zero: 1.1e-13 in float64, 3.8e-6 in float32."""
-    epsilon = float(jnp.finfo(array.dtype).eps)
-    return (512 if array.dtype == jnp.float64 else 32) * epsilon
+    return (512 if array.dtype == jnp.float64 else 32) * epsilon(array)
 
 
 class Polytope(NamedTuple):
-    """Rows scaled to a largest entry of 1. A row that says nothing about w is 0 <= 1."""
+    """Rows of G scaled to a largest entry of 1. A row that says nothing about w becomes 0 <= 1."""
 
     G: Float[Array, "m n"]
     h: Float[Array, " m"]
+    magnitude: Float[Array, "m n"]
+    """|G|."""
     live: Bool[Array, " m"]
     scale: Float[Array, " m"]
     """What each row was divided by."""
-    share: Float[Array, " m"]
-    """For a bound on one variable, 1 over the number of bounds on that side of it; else 0."""
-    reach: Float[Array, " n"]
-    """The largest |w| that those bounds allow; infinite where a side has none."""
+    bounds: Float[Array, "2 n"]
+    """The least h among the rows that are w_j <= h, then among those that are -w_j <= h; else infinite."""
+    is_bound: Bool[Array, " m"]
+
+    @property
+    def reach(self) -> Float[Array, " n"]:
+        """The largest |w_j| that the bounds allow."""
+        return jnp.maximum(jnp.abs(self.bounds[0]), jnp.abs(self.bounds[1]))
 
 
 def normalise(G: Float[Array, "m n"], h: Float[Array, " m"], mask: Bool[Array, " m"]) -> Polytope:
@@ -33,40 +43,43 @@ def normalise(G: Float[Array, "m n"], h: Float[Array, " m"], mask: Bool[Array, "
     scale = jnp.where(live, scale, 1)
     G = jnp.where(live[:, None], G / scale[:, None], 0)
     h = jnp.where(live, h / scale, 1)
-
-    sides = jnp.concatenate([G > 0, G < 0], axis=1)
-    bounds = sides & (sides.sum(axis=1, keepdims=True, dtype=G.dtype) == 1)
-    count = bounds.sum(axis=0, dtype=G.dtype)
-    share = jnp.where(bounds, 1 / count, 0).max(axis=1)
-    tightest = jnp.where(bounds, h[:, None], jnp.inf).min(axis=0)
-    return Polytope(G, h, live, scale, share, jnp.abs(tightest).reshape(2, -1).max(axis=0))
+    is_bound = (G != 0).sum(axis=1, dtype=G.dtype) == 1
+    limit = jnp.where(is_bound, h, jnp.inf)[:, None]
+    bounds = jnp.stack([jnp.where(side, limit, jnp.inf).min(axis=0) for side in (G > 0, G < 0)])
+    return Polytope(G, h, jnp.abs(G), live, scale, bounds, is_bound)
 
 
 def examine_dual(
-    polytope: Polytope, dual: Float[Array, " m"], point: Float[Array, " n"]
+    polytope: Polytope, dual: Float[Array, " m"], point: Float[Array, " n"], shift: Float[Array, ""]
 ) -> tuple[Bool[Array, ""], Bool[Array, ""], Float[Array, " m"]]:
-    """Whether `dual` proves the set empty, whether it proves it flat, and the certificate made from it.
+    """Whether `dual` proves the set empty, whether it proves it flat, and the part of it that does.
 
-    Both need y >= 0 and G'y = 0 to rounding. Then h'y < 0 leaves no point (Farkas), and h'y <= 0
-    leaves no point at which every inequality is strict (Gordan).
+    With y >= 0 and G'y = 0, h'y < 0 leaves no point (Farkas), and h'y <= 0 leaves no point at which
+    every inequality is strict (Gordan). For emptiness, a bounded variable's entry of G'y may be
+    anything, and is charged at the worst that its bounds allow; any other must be 0 to rounding.
+    `point` lies in the set once every row is loosened by `shift`.
     """
-    G, h, _, _, share, reach = polytope
-    small, boxed = tolerance(G), jnp.isfinite(reach)
-    dual = dual / dual.max()
-    dual = jnp.where(dual > small, dual, 0)
-    # Bounds on single variables take up what is left of G'y, at a price in h'y.
-    repair = share * jnp.maximum(-(G @ (dual @ G)), 0)
-    certificate = dual + repair
+    small, rounding, reach = tolerance(dual), 4 * epsilon(dual), polytope.reach
+    boxed = reach < jnp.inf
+    dual = dual / dual.sum()
+    dual = jnp.where(dual <= small, 0, dual)
+    residual, size = jnp.abs(dual @ polytope.G), dual @ polytope.magnitude
+    level, height = dual @ polytope.h, dual @ jnp.abs(polytope.h)
 
-    residual, size = jnp.abs(certificate @ G), certificate @ jnp.abs(G)
-    balanced = jnp.all(residual <= small * size)
-    doubt = (residual + small / 16 * size) @ jnp.where(boxed, reach, jnp.abs(point))
-    empty = certificate @ (h + small / 16 * jnp.abs(h)) + doubt < 0
-    level = dual @ (h - small * jnp.abs(h)) <= small * (size @ jnp.abs(point))
-    return balanced & empty, balanced & level & (repair.max() <= 4 * small), certificate
+    charge = jnp.where(boxed, reach, jnp.where(residual <= 8 * small * size, jnp.abs(point), jnp.inf))
+    empty = level + rounding * height + (residual + rounding * size) @ charge < 0
+    allowance = jnp.where(residual <= 8 * small * (size + boxed), size * jnp.abs(point), -jnp.inf)
+    blur = small * (height + allowance.sum())
+    # The rounding at the point says something about the set only if the point is as near it as can be.
+    flat = (level <= blur) & ((jnp.abs(level) <= small * height) | (shift + 2 * level <= 1000 * blur))
+    return empty, flat, dual
 
 
-def is_ray(polytope: Polytope, direction: Float[Array, " n"]) -> Bool[Array, ""]:
-    """Whether no row, to rounding, stops a point that moves in this direction."""
-    direction = jnp.where(jnp.isfinite(polytope.reach), 0, direction)
-    return (polytope.G @ direction).max() < tolerance(direction) * jnp.abs(direction).max()
+def balance(polytope: Polytope, dual: Float[Array, " m"]) -> Float[Array, " m"]:
+    """The dual with weight added to the tightest bounds on single variables, so that they cancel G'y."""
+    G = polytope.G
+    limits = jnp.where(G > 0, polytope.bounds[0], jnp.where(G < 0, polytope.bounds[1], jnp.inf))
+    tightest = jnp.where(polytope.is_bound[:, None] & (limits == polytope.h[:, None]), G, 0)
+    residual = dual @ G
+    opposing = tightest * jnp.sign(residual) < 0
+    return dual + jnp.where(opposing, jnp.abs(residual) / opposing.sum(axis=0, dtype=G.dtype), 0).sum(axis=1)

@@ -1,0 +1,1 @@
+"""Every measurement in docs/benchmarks.md. Run `python -m benchmarks --help`."""
