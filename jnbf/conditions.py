@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from jnbf.barrier import Barrier
 from jnbf.errors import InputError
 from jnbf.graph import Graph, GraphBuilder, fuse
+from jnbf.graph.fusion import without_idle_units
 from jnbf.graph.nodes import static
 from jnbf.graph.operations import Numbers
 from jnbf.problem import Problem
@@ -82,6 +83,11 @@ class Condition:
     @cached_property
     def fused(self) -> Graph:
         return fuse(self.graph)
+
+    @cached_property
+    def pruned(self) -> Graph:
+        """The fused graph without idle units. It is the least work, but its shapes vary with the weights."""
+        return without_idle_units(self.fused)
 
     def violated(self, points: ArrayLike) -> np.ndarray:
         """Whether each point violates the condition, evaluated in float64."""

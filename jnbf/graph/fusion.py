@@ -1,10 +1,11 @@
-"""Fold adjacent affine maps into one, and keep a bound on the rounding that this costs."""
+"""Make a graph smaller: fold adjacent affine maps, with a bound on the rounding, and drop idle units."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from jnbf.graph.nodes import Graph, Node
+from jnbf.graph.operations import OPERATIONS
 from jnbf.precision import EPSILON
 
 _SMALLEST_NORMAL = np.finfo(np.float64).tiny
@@ -71,3 +72,30 @@ def _node(original: Node, form: dict[int, _Rounded]) -> Node:
         error[:, -1],
         original.parameters,
     )
+
+
+def without_idle_units(graph: Graph) -> Graph:
+    """The same function without the units that only zero weights read. Its shapes depend on the numbers."""
+    sizes = graph.sizes
+    read = [np.zeros(size, bool) for size in sizes]
+    read[0][:] = read[-1][:] = True
+    nodes: list[Node] = []
+    kept_rows = []
+    for index, node in reversed(list(enumerate(graph.nodes, start=1))):
+        operation = OPERATIONS[node.operation]
+        # An undefined unit must stay, to spoil the proof; and no node is left empty.
+        read[index] |= operation.defined is not None
+        read[index][0] |= not read[index].any()
+        rows = np.tile(read[index], operation.arity)
+        kept_rows.append(rows)
+        used = ((node.weights[rows] != 0) | (node.weight_error[rows] != 0)).any(axis=0)
+        ends = np.cumsum([sizes[source] for source in node.sources])[:-1]
+        for source, part in zip(node.sources, np.split(used, ends), strict=True):
+            read[source] |= part
+    for node, rows in zip(graph.nodes, reversed(kept_rows), strict=True):
+        entries = np.ix_(rows, np.concatenate([read[source] for source in node.sources]))
+        numbers = node.weights[entries], node.bias[rows], node.weight_error[entries], node.bias_error[rows]
+        nodes.append(
+            Node(node.operation, node.sources, *numbers, tuple(each[rows] for each in node.parameters))
+        )
+    return Graph(graph.input_size, tuple(nodes))

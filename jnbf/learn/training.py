@@ -24,6 +24,7 @@ Loss = Callable[[Barrier, Samples, "Rates"], jax.Array]
 SEGMENT = 100
 """Steps between two searches for the worst samples."""
 _MINED_BATCHES = 4
+_JITTER = 1e-3
 _ADAM = optax.scale_by_adam(b2=0.99)
 
 
@@ -162,6 +163,10 @@ def advance(training: Training, samples: Samples) -> Training:
 
     segments = -(-training.scan_steps // length)
     (vector, moments), losses = jax.lax.scan(segment, (vector, training.moments), length=segments)
+    # The L1 penalty leaves unused weights jittering round 0. Exact zeros let a verifier drop their units.
+    is_jitter = abs(vector) < jnp.minimum(2 * rates.final_rate * rates.learning_rate, _JITTER)
+    is_over = (moments.count >= training.total_steps) & (rates.sparsity > 0)
+    vector = jnp.where(is_jitter & is_over & (jnp.arange(len(vector)) < others), 0, vector)
     return replace(
         training, barrier=_with_learned(barrier, unravel(vector)), moments=moments, loss=losses[-1]
     )

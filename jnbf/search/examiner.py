@@ -114,7 +114,7 @@ class Examiner:
         progress = self.enter("verify")
         verifier = self.verifier
         if verifier is None:
-            cost = box_cost(barrier_conditions(self.problem, barrier)[-1].fused)
+            cost = box_cost(barrier_conditions(self.problem, barrier)[-1].pruned)
             verifier = NativeVerifier(int(min(max(self.proof_effort / cost, 2048), 2**62)))
         # A hopeless proof must leave time for another candidate.
         share = progress.seconds_left * 0.6 / self.rivals()
@@ -135,7 +135,9 @@ class Examiner:
             # Half the restarts begin at the worst samples, and half anywhere.
             worst = np.argsort(-scores)[: (restarts + 1) // 2]
             starts = points[np.append(worst, self.rng.integers(len(points), size=restarts - len(worst)))]
-            climbed = yield Call(attack, (barrier, need, starts, np.int32(self.settings.attack_steps)))
+            climbed = yield Call(
+                attack, (barrier, need, starts, np.int32(self.settings.attack_steps)), optimization=1
+            )
             # The samples that fail are spread out, while the attack's points crowd on the peaks.
             failing = points[_fails(need, scores)][:restarts]
             peaks = climbed.points[np.argsort(-climbed.residuals)][

@@ -20,7 +20,6 @@ from jnbf.verify.protocol import Verifier
 
 Ending = Literal["certified", "empty", "no_interior", "failed", "unknown"]
 _ENDINGS: dict[CenterStatus, Ending] = {CenterStatus.EMPTY: "empty", CenterStatus.NO_INTERIOR: "no_interior"}
-_newton = jax.jit(analytic_center)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +55,7 @@ def cutting_planes(examiner: Examiner, history: list[Findings], learner: Learner
         for name, points in findings.counterexamples.items():
             cuts.add(needs[name].kind, needs[name].states(points[: settings.cuts_per_step]), query)
         if learner is None:
-            center = yield Call(_newton, (*cuts.arrays(), query))
+            center = yield Call(analytic_center, (*cuts.arrays(), query), optimization=int(len(query) > 100))
         else:
             center = learner(*cuts.arrays(), query, trained)
         examiner.queries += 1

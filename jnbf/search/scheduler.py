@@ -14,16 +14,19 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jnbf.compilation import compiled
+
 T = TypeVar("T")
 
 
 class Call(NamedTuple):
-    """A jitted function with its arguments."""
+    """A pure function with its arguments."""
 
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
     patient: bool = False
     """Whether it is worth waiting for other seeds to make the same call."""
+    optimization: int | None = None
 
     def signature(self) -> tuple[Any, ...]:
         leaves, structure = jax.tree.flatten(self.arguments)
@@ -100,20 +103,21 @@ def _next_group(waiting: dict[int, Call], width: int) -> list[int]:
 
 
 def _answer(calls: list[Call], width: int) -> list[Any]:
+    function, arguments, _, optimization = calls[0]
     try:
         if len(calls) == 1:
-            return [jax.device_get(calls[0].function(*calls[0].arguments))]
+            return [jax.device_get(compiled(function, optimization)(*arguments))]
         devices = jax.local_devices()[:width]
         lanes = -(-width // len(devices)) * len(devices)
         padded = [calls[lane % len(calls)].arguments for lane in range(lanes)]
         sharding = NamedSharding(Mesh(np.array(devices), ("seeds",)), PartitionSpec("seeds"))
         stacked = jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *padded), sharding)
-        values = jax.device_get(vectorized(calls[0].function)(*stacked))
+        values = jax.device_get(compiled(_vectorized(function), optimization)(*stacked))
         return [jax.tree.map(lambda leaf, lane=lane: leaf[lane], values) for lane in range(len(calls))]
     except Exception as error:
         return [error] if len(calls) == 1 else [_answer([call], width)[0] for call in calls]
 
 
 @cache
-def vectorized(function: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.jit(jax.vmap(function))
+def _vectorized(function: Callable[..., Any]) -> Callable[..., Any]:
+    return jax.vmap(function)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jnbf.compilation import compiled
 from jnbf.conditions import Condition
 from jnbf.graph import Graph
 from jnbf.graph.operations import Numbers
@@ -23,10 +24,12 @@ from jnbf.verify.exact import decide_exactly
 from jnbf.verify.protocol import Verdict
 from jnbf.verify.relaxation import LinearBound, backward, forward
 
+TUNE = [0.1]
 UNDEFINED = "the function may be undefined or overflow there"
 _TOO_CLOSE = "the condition is within rounding error of failing there"
 _EXACT_FAILURES = 50
 """Exact arithmetic is slow, so after this many failures it is kept for boxes that cannot be split."""
+_COMPILING_WORK = 2e10
 _EXTRA_BATCHES = 4
 """Batches examined after the first counterexample, since several teach the learner more than one."""
 
@@ -38,6 +41,8 @@ class NativeVerifier:
     Args:
         max_boxes: Give up on a condition after examining this many boxes.
         on_progress: Called now and then with the share of the domain that is proved.
+        compile_after: After this many boxes of a condition, the bounds move from NumPy to `jit` and
+            `vmap`. By default they move once that pays.
     """
 
     max_boxes: int | None = None
@@ -70,12 +75,16 @@ class NativeVerifier:
 
 
 def box_cost(graph: Graph) -> int:
-    """Roughly the arithmetic that bounding one box takes."""
-    generators, cost = graph.input_size, 0
-    for node in graph.nodes:
-        cost += generators * len(node.bias) * (node.weights.shape[1] + 16)
-        generators += node.size
-    return cost
+    """Roughly the work of bounding one box, in nanoseconds of one core."""
+    return 8000 + sum(len(node.bias) * (400 + 4 * node.weights.shape[1]) for node in graph.nodes)
+
+
+def _boxes_before_compiling(condition: Condition) -> float:
+    """Compiling takes seconds, and gains nothing on a CPU if NumPy can skip many idle units."""
+    if jax.default_backend() != "cpu":
+        return 4096
+    cost = box_cost(condition.pruned)
+    return _COMPILING_WORK / cost if cost > 0.8 * box_cost(condition.fused) else np.inf
 
 
 class _Examined(NamedTuple):
@@ -92,19 +101,18 @@ def _examine(xp: ModuleType, graph: Graph, signs: Numbers, lower: Numbers, upper
     return _Examined(linear, xp.where(signs > 0, arguments[-1].upper, -arguments[-1].lower), holds)
 
 
-_examine_compiled = jax.jit(jax.vmap(partial(_examine, jnp), in_axes=(None, None, 0, 0)))
+_examine_each = jax.vmap(partial(_examine, jnp), in_axes=(None, None, 0, 0))
 
 
 class _Search:
     """The state of one proof. A box leaves the frontier only when it is proved, or into `stuck`."""
 
     def __init__(self, condition: Condition, deadline: float, compile_after: int | None) -> None:
-        self.compile_after = 10**9 if compile_after is None else compile_after
+        self.compile_after = _boxes_before_compiling(condition) if compile_after is None else compile_after
         self.condition, self.deadline = condition, deadline
         self.domain = without_subnormals(condition.domain)
-        self.graph = jax.device_put(condition.fused)
         self.signs = np.repeat([1.0, -1.0], [condition.rows, condition.guards])
-        self.batch = 2 ** int(np.clip(np.log2(2e8 / box_cost(condition.fused)), 2, 7))
+        self.batch = 2 ** int(np.clip(np.log2(1e8 / box_cost(condition.fused)), 2, 7))
         self.frontier = Frontier()
         root = Boxes.of(self.domain, condition.rows)
         self.frontier.push(split(root, (self.domain.radius > 0)[None] * 1.0, self.batch))
@@ -152,17 +160,19 @@ class _Search:
 
     def _bound(self, boxes: Boxes) -> _Examined:
         if self.examined < self.compile_after:
-            return _examine(np, self.condition.fused, self.signs, boxes.lower, boxes.upper)
+            return _examine(np, self.condition.pruned, self.signs, boxes.lower, boxes.upper)
         count = len(boxes.lower)
         padded = np.arange(self.batch) % count
-        examined = _examine_compiled(self.graph, self.signs, boxes.lower[padded], boxes.upper[padded])
+        examined = compiled(_examine_each)(
+            self.condition.fused, self.signs, boxes.lower[padded], boxes.upper[padded]
+        )
         return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], examined)
 
     def _probe(self, boxes: Boxes, slopes: np.ndarray) -> np.ndarray:
         """Try each box's center and worst corner as counterexamples, and give the outputs at the centers."""
         centers = np.clip(boxes.lower / 2 + boxes.upper / 2, boxes.lower, boxes.upper)
         points = np.concatenate([centers, np.where(slopes > 0, boxes.upper, boxes.lower)])
-        outputs, rows = self.condition.fused.evaluate(points), self.condition.rows
+        outputs, rows = self.condition.pruned.evaluate(points), self.condition.rows
         suspects = points[(outputs[:, :rows] > 0).any(axis=1) & (outputs[:, rows:] <= 0).all(axis=1)]
         if len(suspects) and len(violations := confirmed(self.condition, suspects)):
             self.found.append(violations)
@@ -173,7 +183,7 @@ class _Search:
     ) -> np.ndarray:
         """How much halving each side should tighten the open bounds; 0 for a side that cannot be halved."""
         width = boxes.upper - boxes.lower
-        effect = linear.looseness + 0.1 * abs(linear.slopes) * width[:, None]
+        effect = linear.looseness + TUNE[0] * abs(linear.slopes) * width[:, None]
         matters = np.pad(boxes.open_rows, ((0, 0), (0, self.condition.guards)), constant_values=True)
         effect = effect / effect.sum(axis=2, keepdims=True)
         rows = self.condition.rows

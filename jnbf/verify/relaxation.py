@@ -1,6 +1,6 @@
 """Linear bounds on a graph over boxes, rounding included.
 
-A forward pass carries each value as a zonotope, with one new generator a unit, met with an interval. That
+A forward pass carries each value as a zonotope, with a new generator for each unit that bends, met with an interval. That
 bounds every unit's argument in a number of matrix products that is linear in the depth. A backward pass
 (CROWN) then bounds the outputs with the best line on each side of each unit.
 
@@ -13,25 +13,35 @@ magnitudes. Each step adds `_rounding(graph)` times those magnitudes, which is o
 from types import ModuleType
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jnbf.graph import OPERATIONS, Graph, Node
 from jnbf.graph.operations import Numbers
 from jnbf.precision import EPSILON, LARGEST, UNDERFLOW
 
+_NEGLIGIBLE = 1e-4
+"""A unit's own uncertainty gets no generator while it is below this share of the unit's range."""
+_COMPILED_GENERATORS = 8
+
 
 class _Value(NamedTuple):
-    """center + Σ e_j generators[j] + e ∘ own, for some e in [-1, 1]; and within [lower, upper]."""
+    """center + Σ e_j generators[j] + its own uncertainty, for some e in [-1, 1]; and within [lower, upper].
+
+    The own uncertainty of the `chosen` units is `own`, and gets generators. That of the others is `slack`.
+    """
 
     center: Numbers
     origins: tuple[int, ...]
-    """The earlier values whose units the rows of `generators` stand for."""
+    """The earlier values whose chosen units the rows of `generators` stand for."""
     generators: Numbers
+    chosen: Numbers
     own: Numbers
+    slack: Numbers
     lower: Numbers
     upper: Numbers
     magnitude: Numbers
-    """At least |center| + Σ |generators| + own, |lower| and |upper|."""
+    """At least |center| + Σ |generators| + the own uncertainty, |lower| and |upper|."""
 
 
 class Lines(NamedTuple):
@@ -81,23 +91,27 @@ def _per_unit(rows: Numbers, units: Numbers) -> Numbers:
 
 def forward(xp: ModuleType, graph: Graph, lower: Numbers, upper: Numbers) -> tuple[list[Argument], Numbers]:
     """Bounds on the argument of every node, and whether they hold: if not, the graph may be undefined."""
-    rounding, sizes = _rounding(graph), graph.sizes
+    rounding = _rounding(graph)
     center = (lower + upper) / 2
     radius = xp.maximum(upper - center, center - lower) * (1 + rounding) + UNDERFLOW
-    values = [_Value(center, (), None, radius, lower, upper, abs(center) + radius)]
+    inputs = xp.broadcast_to(np.arange(graph.input_size), center.shape)
+    values = [
+        _Value(center, (), None, inputs, radius, xp.zeros_like(radius), lower, upper, abs(center) + radius)
+    ]
     arguments: list[Argument] = []
     extents = [values[0].magnitude]
     for node in graph.nodes:
         sources = [values[source] for source in node.sources]
-        center, low, high, magnitude = (
-            xp.concatenate([getattr(source, name) for source in sources], axis=-1)
-            for name in ("center", "lower", "upper", "magnitude")
+        center, slack, low, high, magnitude = (
+            _joined(xp, [getattr(source, name) for source in sources])
+            for name in ("center", "slack", "lower", "upper", "magnitude")
         )
         weights, absolute = node.weights.T, abs(node.weights.T)
         error = magnitude @ (rounding * absolute + node.weight_error.T) + rounding * abs(node.bias)
         error = (error + node.bias_error) * (1 + rounding) + UNDERFLOW
-        origins, generators = _map_generators(xp, node, sources, sizes)
-        center, spread = center @ weights + node.bias, abs(generators).sum(axis=-2) + error
+        origins, generators = _map_generators(xp, node, values)
+        center, slack = center @ weights + node.bias, slack @ absolute + error
+        spread = abs(generators).sum(axis=-2) + slack
         middle, half = (low + high) / 2 @ weights + node.bias, (high - low) / 2 @ absolute + error
         least, most = xp.maximum(center - spread, middle - half), xp.minimum(center + spread, middle + half)
         if node.operation == "sqrt":
@@ -106,58 +120,76 @@ def forward(xp: ModuleType, graph: Graph, lower: Numbers, upper: Numbers) -> tup
         slope = operation.slope(xp, *span)
         lines = Lines(slope, *operation.offsets(xp, slope, *span))
         arguments.append(Argument(least, most, error, generators[..., : graph.input_size, :], lines))
-        values.append(_relax(xp, node, arguments[-1], center, origins, generators, spread, rounding))
+        values.append(_relax(xp, node, arguments[-1], (center, slack, spread), origins, generators, rounding))
         # Every value counts, read or not, so that an undefined one is never overlooked.
         extents += [abs(center) + spread + abs(middle) + half, values[-1].magnitude]
     return arguments, (xp.concatenate(extents, axis=-1) < LARGEST).all(axis=-1)
 
 
-def _map_generators(
-    xp: ModuleType, node: Node, sources: list[_Value], sizes: list[int]
-) -> tuple[tuple[int, ...], Numbers]:
+def _joined(xp: ModuleType, parts: list[Numbers], axis: int = -1) -> Numbers:
+    return parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=axis)
+
+
+def _map_generators(xp: ModuleType, node: Node, values: list[_Value]) -> tuple[tuple[int, ...], Numbers]:
     """The generators of a node's argument, and the values that their rows stand for."""
     by_origin: dict[int, Numbers] = {}
-    parts: list[tuple[tuple[int, ...], Numbers]] = []
     column = 0
-    for index, source in zip(node.sources, sources, strict=True):
-        block = node.weights[:, column : column + sizes[index]].T
-        column += sizes[index]
+    for index in node.sources:
+        source = values[index]
+        block = node.weights[:, column : column + source.center.shape[-1]].T
+        column += len(block)
+        parts = {index: source.own[..., None] * block[source.chosen]}
         if source.origins:
-            parts.append((source.origins, _times(source.generators, block)))
-        parts.append(((index,), source.own[..., None] * block))
-    if len(sources) == 1:
-        origins = tuple(origin for part, _ in parts for origin in part)
-        return origins, xp.concatenate([rows for _, rows in parts], axis=-2)
-    for origins, rows in parts:
-        ends = np.cumsum([sizes[origin] for origin in origins])[:-1]
-        for origin, piece in zip(origins, xp.split(rows, ends, axis=-2), strict=True):
-            by_origin[origin] = by_origin[origin] + piece if origin in by_origin else piece
+            ends = np.cumsum([values[origin].own.shape[-1] for origin in source.origins])[:-1]
+            inherited = _times(source.generators, block)
+            if len(node.sources) == 1:
+                return (*source.origins, index), xp.concatenate([inherited, parts[index]], axis=-2)
+            parts.update(zip(source.origins, xp.split(inherited, ends, axis=-2), strict=True))
+        for origin, rows in parts.items():
+            by_origin[origin] = by_origin[origin] + rows if origin in by_origin else rows
     origins = tuple(sorted(by_origin))
-    return origins, xp.concatenate([by_origin[origin] for origin in origins], axis=-2)
+    return origins, _joined(xp, [by_origin[origin] for origin in origins], axis=-2)
 
 
 def _relax(
     xp: ModuleType,
     node: Node,
     argument: Argument,
-    center: Numbers,
+    form: tuple[Numbers, Numbers, Numbers],
     origins: tuple[int, ...],
     generators: Numbers,
-    spread: Numbers,
     rounding: float,
 ) -> _Value:
     """A node's value, from its argument, between two parallel lines."""
     operation, (slope, below, above) = OPERATIONS[node.operation], argument.lines
+    center, slack, spread = form
 
     def combine(terms: Numbers) -> Numbers:
         return terms if operation.arity == 1 else terms[..., : node.size] + terms[..., node.size :]
 
-    magnitude = combine(abs(slope) * (abs(center) + spread)) + xp.maximum(abs(below), abs(above))
-    own = (above - below) / 2 + combine(abs(slope) * argument.error) + rounding * magnitude + UNDERFLOW
+    steepness = abs(slope)
+    magnitude = combine(steepness * (abs(center) + spread)) + xp.maximum(abs(below), abs(above))
+    own = (above - below) / 2 + combine(steepness * slack) + rounding * magnitude + UNDERFLOW
     center = combine(slope * center) + (below + above) / 2
     lower, upper = operation.enclose(xp, argument.lower, argument.upper, *node.parameters)
     magnitude = xp.maximum(magnitude + own, xp.maximum(-lower, upper))
-    return _Value(center, origins, combine(slope[..., None, :] * generators), own, lower, upper, magnitude)
+    # On a small box most piecewise-linear units are linear, and need no generator.
+    if xp is np:
+        needed = own > _NEGLIGIBLE * combine(spread)
+        chosen = np.argsort(~needed, axis=-1, kind="stable")[..., : needed.sum(axis=-1).max()]
+    else:
+        count = max(_COMPILED_GENERATORS, node.size // 4) if operation.piecewise_linear else node.size
+        chosen = jax.lax.top_k(own.astype(np.float32), min(count, node.size))[1]
+    slack = xp.put_along_axis(own, chosen, 0.0, -1, inplace=False) if xp is not np else _zeroed(own, chosen)
+    generators = combine(slope[..., None, :] * generators)
+    own = xp.take_along_axis(own, chosen, axis=-1)
+    return _Value(center, origins, generators, chosen, own, slack, lower, upper, magnitude)
+
+
+def _zeroed(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    values = values.copy()
+    np.put_along_axis(values, places, 0.0, axis=-1)
+    return values
 
 
 def _is_sum_of_positives(node: Node, lower: Numbers, upper: Numbers) -> Numbers:
