@@ -54,7 +54,7 @@ class Descent:
         aims, gradients = np.zeros((count, rows)), np.zeros((count, rows, variables.shape[1]))
         active, trial = np.arange(count), variables.copy()
         for _ in range(iterations):
-            chosen = [attempts[i] for i in active]
+            chosen = [attempts[i] for i in active.tolist()]
             rollouts = self._simulate(trial[active], max(attempt.step for attempt in chosen))
             yield rollouts
 

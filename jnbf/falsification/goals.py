@@ -6,7 +6,7 @@ import numpy as np
 
 from jnbf.graph import fuse
 from jnbf.problem import Problem
-from jnbf.sets import Box, Region, project, sample_box, sample_region
+from jnbf.sets import Box, Region, project, sample_box
 
 _PROBE = 1e-6
 _SMALL = 0.02
@@ -79,20 +79,7 @@ class Goal:
 def unsafe_regions(problem: Problem, rng: np.random.Generator) -> list[Region]:
     """The parts of the unsafe set and, with `stay`, the half-space beyond each face of the workspace."""
     regions = list(problem.unsafe)
-    for region in problem.unsafe:
-        # A small disc is one inequality, which gives no hold on each axis. A box around it does.
-        points = sample_region(region, rng, 64) if region.where is not None else ()
-        if (
-            len(points)
-            and (small := (extent := np.ptp(points, axis=0)) < 2 * _SMALL * problem.workspace.radius).any()
-        ):
-            lower = np.where(
-                small, np.maximum(points.min(axis=0) - extent / 4, region.box.lower), region.box.lower
-            )
-            upper = np.where(
-                small, np.minimum(points.max(axis=0) + extent / 4, region.box.upper), region.box.upper
-            )
-            regions.append(Region(Box(lower, upper), region.where))
+    regions += filter(None, (_boxed_in(region, problem.workspace, rng) for region in problem.unsafe))
     for axis in np.eye(problem.size, dtype=bool) if problem.stay else ():
         below, above = (
             np.nextafter(problem.workspace.lower, -np.inf),
@@ -102,3 +89,18 @@ def unsafe_regions(problem: Problem, rng: np.random.Generator) -> list[Region]:
         regions.append(Region(Box(-everywhere, np.where(axis, below, np.inf))))
         regions.append(Region(Box(np.where(axis, above, -np.inf), everywhere)))
     return regions
+
+
+def _boxed_in(region: Region, workspace: Box, rng: np.random.Generator) -> Region | None:
+    """A small disc is one inequality, which gives a step no hold on each axis. A box around it does."""
+    if region.graph is None:
+        return None
+    points = project(region.graph, region.box, sample_box(region.box, rng, 64), steps=400)
+    points = points[region.contains(points)]
+    if len(points) < 2:
+        return None
+    lower, upper = points.min(axis=0), points.max(axis=0)
+    small, slack = upper - lower < 2 * _SMALL * workspace.radius, (upper - lower) / 4
+    lower = np.where(small, np.maximum(lower - slack, region.box.lower), region.box.lower)
+    upper = np.where(small, np.minimum(upper + slack, region.box.upper), region.box.upper)
+    return Region(Box(lower, upper), region.where) if small.any() else None

@@ -1,6 +1,6 @@
 """Simulate from many starts, then descend from the closest approaches."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import chain, islice, product, zip_longest
 from typing import NamedTuple
 
@@ -171,7 +171,6 @@ class _Search:
             lanes, steps = np.nonzero(distance == 0)
             depth = np.minimum(target.depth(states[lanes, steps]), _CLEAR_DEPTH)
             if distances is not None:
-                # A state that jumps over the set and out of the workspace is still a near miss.
                 distances[index, :, :length] = distance
             for k in np.lexsort((steps, -depth))[:_REPLAYS]:
                 if depth[k] >= 0:
@@ -198,7 +197,7 @@ class _Hit(NamedTuple):
     disturbances: np.ndarray
 
 
-def _in_turn(queues: list[list[tuple[int, ...]]]) -> Iterator[tuple[int, ...]]:
+def _in_turn(queues: Sequence[Sequence[tuple[int, ...]]]) -> Iterator[tuple[int, ...]]:
     return filter(None, chain.from_iterable(zip_longest(*queues)))
 
 

@@ -67,7 +67,7 @@ def _roll_out(
     disturbances: jax.Array,
     horizon: int,
     past_exits: bool,
-) -> tuple[jax.Array, jax.Array, jax.Array]:
+) -> tuple[Any, jax.Array, jax.Array]:
     def goes_on(carry: Any) -> jax.Array:
         step, _, _, exits = carry
         return (step < horizon) & (past_exits | (exits > step).any())

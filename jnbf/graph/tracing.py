@@ -19,6 +19,8 @@ from jnbf.precision import float64
 
 MAX_STEPS = 100_000
 """The most primitives that a function may run, with its loops unrolled."""
+_ENTRIES_A_STEP = 2_000
+"""A primitive counts once more for each this many entries that it computes."""
 
 _CALLS = {
     "jit": "jaxpr",
@@ -105,8 +107,8 @@ class _Interpreter:
 
         self._count(1)
         for equation in _needed(jaxpr):
-            self._count(1)
             results = self._run(equation, [read(atom) for atom in equation.invars])
+            self._count(1 + sum(map(_entries, results)) // _ENTRIES_A_STEP)
             values.update(zip(equation.outvars, results, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
@@ -195,6 +197,10 @@ def _needed(jaxpr: Any) -> list[JaxprEqn]:
             exposed.update(read)
         equations.append(equation)
     return equations[::-1]
+
+
+def _entries(value: Value) -> int:
+    return value.size + value.forms.units.size if isinstance(value, Tensor) else getattr(value, "size", 0)
 
 
 def _check_type(aval: Any) -> None:

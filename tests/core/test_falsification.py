@@ -100,6 +100,13 @@ def test_a_thin_initial_set_and_a_tiny_disc():
     witness_of(pendulum, PLANE, [FAR, line], [Region(PLANE, lambda x: jnp.sum((x - center) ** 2) - 1e-8)])
 
 
+def test_a_tiny_ball_in_six_dimensions(shared):
+    loop = load_problem(shared / "problems" / "quadrotor_avoid.toml")
+    center = loop.step(loop.step(np.random.default_rng(0).uniform(*loop.initial[0].box)))
+    ball = Region(loop.workspace, lambda x: jnp.sum((x - center) ** 2) - 1e-8)
+    witness_of(loop.graph, loop.workspace, loop.initial, ball)
+
+
 def test_exploding_gradients():
     def logistic(x):
         return 4 * x * (1 - x)

@@ -310,6 +310,7 @@ def test_an_unsupported_operation_is_named(function, named):
         (lambda x: jnp.clip(x, np.nan, 1), "limit"),
         (lambda x: x.at[jnp.array([0, 0])].set(x[1:3]), "twice"),
         (lambda x: x**1e300, "too large"),
+        (lambda x: jnp.tile(x, 10**5).sum(), "too large"),
         (lambda x: jnp.zeros((10**5, 10**5)).sum() + x, "too large"),
         (lambda x: jnp.sin(jnp.tanh(jnp.tile(x, 2000))), "too large"),
         (lambda x: lax.fori_loop(0, 10**9, lambda _, y: y + 1, x), "too large"),

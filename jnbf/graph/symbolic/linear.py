@@ -84,7 +84,7 @@ def convolve(image: Tensor, kernel: Tensor, **parameters: Any) -> Tensor:
     padding = [(0, 0, 0), (0, 0, 0), *((before, after, gap - 1) for (before, after), gap in edges)]
     pixels = pad(image.positions().transpose(image_axes), image.size, padding_config=padding)
     spans = [(extent - 1) * gap + 1 for extent, gap in zip(extents, parameters["rhs_dilation"], strict=True)]
-    windows = np.lib.stride_tricks.sliding_window_view(pixels, spans, tuple(range(2, 2 + rank)))  # type: ignore[call-overload]
+    windows = np.lib.stride_tricks.sliding_window_view(pixels, spans, tuple(range(2, 2 + rank)))
     strides = (1, 1, *parameters["window_strides"], *parameters["rhs_dilation"])
     windows = windows[tuple(slice(None, None, stride) for stride in strides)]
     check_size(windows.size)

@@ -12,7 +12,9 @@ from jnbf.graph.operations import OPERATIONS
 from jnbf.graph.symbolic.balls import Ball
 
 MAX_NODES = 5_000
-MAX_COEFFICIENTS = 20_000_000
+MAX_COEFFICIENTS = 10_000_000
+MAX_VARIABLES = 250_000
+"""The most entries of one array that depends on the input."""
 
 NO_UNIT = -1
 """Pads the rows of `Forms.units`; its weight is 0."""
@@ -27,6 +29,15 @@ def check_size(count: int) -> None:
         raise InputError(
             f"The function is too large: it needs {count:,} coefficients, "
             f"and the limit is {MAX_COEFFICIENTS:,}."
+        )
+
+
+def _check_rows(count: int, width: int) -> None:
+    check_size(count * width)
+    if width and count > MAX_VARIABLES:
+        raise InputError(
+            f"The function is too large: it computes an array of {count:,} entries from its argument, "
+            f"and the limit is {MAX_VARIABLES:,}."
         )
 
 
@@ -53,7 +64,7 @@ class Forms(NamedTuple):
     @classmethod
     def concatenate(cls, parts: list["Forms"]) -> "Forms":
         width = max(part.width for part in parts)
-        check_size(width * sum(len(part.units) for part in parts))
+        _check_rows(sum(len(part.units) for part in parts), width)
         parts = [part.widen(width) for part in parts]
         return cls(
             np.concatenate([part.units for part in parts]),
@@ -73,7 +84,7 @@ class Forms(NamedTuple):
         return Forms(units, Ball.concatenate([self.weights, Ball.exact(np.zeros(padding))], 1), self.bias)
 
     def rows(self, index: np.ndarray) -> "Forms":
-        check_size(len(index) * self.width)
+        _check_rows(len(index), self.width)
         units, weights = self.units[index], self.weights[index]
         used = (units != NO_UNIT).any(axis=0)
         if not used.all():
