@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import sparse
 
 import jnbf
 from jnbf import Box, Condition, InputError, UnsupportedOperation, barrier_conditions, node_bounds
@@ -19,7 +18,7 @@ from jnbf.graph import Graph, Node
 from jnbf_bridges.options import ToolOptions
 from jnbf_bridges.solvers import MipVerifier, make_verifier
 from jnbf_bridges.solvers.mip.encoding import encode
-from jnbf_bridges.solvers.mip.program import Answer, Program, TooLarge
+from jnbf_bridges.solvers.mip.program import Answer, Program, SparseRows, TooLarge
 from jnbf_bridges.solvers.mip.worker import Workers
 from tests.documents import run_python
 from tests.solvers.cases import (
@@ -199,7 +198,7 @@ def test_a_model_too_large_for_the_licence_is_cut_smaller(monkeypatch):
     solve = Workers.solve
 
     def limited(self, program, deadline):
-        if program.matrix.shape[0] > 9:
+        if len(program.limits) > 9:
             raise TooLarge
         return solve(self, program, deadline)
 
@@ -211,11 +210,9 @@ def test_a_model_too_large_for_the_licence_is_cut_smaller(monkeypatch):
 
 @needs_gurobi
 def test_gurobi_names_its_size_limit_or_has_none():
-    workers = Workers("gurobi")
+    workers, identity = Workers("gurobi"), SparseRows(np.arange(2501), np.arange(2500), np.ones(2500))
     try:
-        (answer,) = workers.solve(
-            Program(sparse.eye_array(2500).tocsr(), np.ones(2500), np.ones((1, 2500)), 0), soon()
-        )
+        (answer,) = workers.solve(Program(identity, np.ones(2500), np.ones((1, 2500)), 0), soon())
         assert answer.bound == pytest.approx(2500)
     except TooLarge:
         pass

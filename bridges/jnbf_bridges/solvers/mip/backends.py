@@ -41,8 +41,7 @@ def highs() -> Backend:
     }
 
     def solve(program: Program, deadline: float) -> Iterator[Answer]:
-        matrix = program.matrix
-        rows, size = matrix.shape
+        matrix, rows, size = program.matrix, len(program.limits), program.objectives.shape[1]
         columns = np.arange(size, dtype=np.int32)
         model = highspy.Highs()
         for option, value in options.items():
@@ -50,15 +49,7 @@ def highs() -> Backend:
         binaries = columns[size - program.binaries :]
         statuses = [
             model.addVars(size, np.zeros(size), np.ones(size)),
-            model.addRows(
-                rows,
-                np.full(rows, -np.inf),
-                program.limits,
-                matrix.nnz,
-                matrix.indptr,
-                matrix.indices,
-                matrix.data,
-            ),
+            model.addRows(rows, np.full(rows, -np.inf), program.limits, len(matrix.entries), *matrix),
             model.changeColsIntegrality(len(binaries), binaries, np.ones(len(binaries), np.uint8)),
             model.changeObjectiveSense(highspy.ObjSense.kMaximize),
         ]
@@ -102,14 +93,16 @@ def gurobi() -> Backend:
         raise SolverFailure(f"Gurobi has no usable licence ({error})") from None
 
     def solve(program: Program, deadline: float) -> Iterator[Answer]:
-        size = program.matrix.shape[1]
+        size = program.objectives.shape[1]
+        starts, columns, entries = (part.tolist() for part in program.matrix)
         kinds = [GRB.CONTINUOUS] * (size - program.binaries) + [GRB.BINARY] * program.binaries
         with gurobipy.Model(env=environment) as model:
-            variables = model.addMVar(size, lb=0.0, ub=1.0, vtype=kinds)
-            constraints = model.addMConstr(program.matrix, variables, "<", program.limits)
-            model.ModelSense = GRB.MAXIMIZE
+            variables = [model.addVar(0.0, 1.0, vtype=kind) for kind in kinds]
+            for start, end, limit in zip(starts, starts[1:], program.limits.tolist(), strict=False):
+                row = gurobipy.LinExpr(entries[start:end], [variables[i] for i in columns[start:end]])
+                model.addLConstr(row, GRB.LESS_EQUAL, limit)
             for objective in program.objectives:
-                variables.Obj = objective
+                model.setObjective(gurobipy.LinExpr(objective.tolist(), variables), GRB.MAXIMIZE)
                 model.Params.TimeLimit = _seconds_left(deadline)
                 try:
                     model.optimize()
@@ -117,7 +110,7 @@ def gurobi() -> Backend:
                     if error.errno == GRB.Error.SIZE_LIMIT_EXCEEDED:
                         raise TooLarge from None
                     raise
-                point = variables.X if model.SolCount else None
+                point = np.array(model.getAttr("X")) if model.SolCount else None
                 if model.Status == GRB.INFEASIBLE:
                     yield Answer(-np.inf)
                 elif model.Status != GRB.OPTIMAL:
@@ -125,7 +118,7 @@ def gurobi() -> Backend:
                 elif program.binaries:
                     yield Answer(model.ObjBound, point)
                 else:
-                    yield Answer(program.dual_bound(objective, np.asarray(constraints.Pi)), point)
+                    yield Answer(program.dual_bound(objective, np.array(model.getAttr("Pi"))), point)
 
     return solve
 

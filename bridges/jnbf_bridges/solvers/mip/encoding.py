@@ -15,7 +15,7 @@ from scipy import sparse
 from jnbf import Box, UnsupportedOperation
 from jnbf.graph import OPERATIONS, Graph, Node
 from jnbf.precision import EPSILON
-from jnbf_bridges.solvers.mip.program import Program
+from jnbf_bridges.solvers.mip.program import Program, SparseRows
 
 NEGLIGIBLE = 1e-7
 """A coefficient below this share of its row's largest is replaced by its worst case."""
@@ -94,8 +94,9 @@ class Encoding:
     def program(self, goals: Affine, not_positive: Sequence[Affine], *, relaxed: bool) -> Program:
         """Maximise each goal, less its offset and over its scale, where some more values are <= 0."""
         matrix, limits = _not_positive(_stack(not_positive))
+        matrix = sparse.vstack([self.matrix, matrix], format="csr")
         return Program(
-            sparse.vstack([self.matrix, matrix], format="csr"),
+            SparseRows(matrix.indptr, matrix.indices, matrix.data),
             np.concatenate([self.limits, limits]),
             goals.slopes / np.where(goals.scale > 0, goals.scale, 1.0)[:, None],
             0 if relaxed else self.binaries,

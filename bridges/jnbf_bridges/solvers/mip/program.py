@@ -3,13 +3,20 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+
+
+class SparseRows(NamedTuple):
+    """A matrix as compressed sparse rows. SciPy's own type would be most of a worker's start-up."""
+
+    starts: np.ndarray
+    columns: np.ndarray
+    entries: np.ndarray
 
 
 class Program(NamedTuple):
     """Maximise each of `objectives @ v` apart, over 0 <= v <= 1 with `matrix @ v <= limits`."""
 
-    matrix: csr_array
+    matrix: SparseRows
     limits: np.ndarray
     objectives: np.ndarray
     binaries: int
@@ -18,7 +25,10 @@ class Program(NamedTuple):
     def dual_bound(self, objective: np.ndarray, multipliers: np.ndarray) -> float:
         """An upper bound by weak duality, which holds however inexact the solver's multipliers are."""
         multipliers = np.abs(multipliers)
-        reduced = objective - self.matrix.T @ multipliers
+        starts, columns, entries = self.matrix
+        reduced = objective - np.bincount(
+            columns, entries * multipliers.repeat(np.diff(starts)), len(objective)
+        )
         return float(multipliers @ self.limits + np.maximum(reduced, 0).sum())
 
 

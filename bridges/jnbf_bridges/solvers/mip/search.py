@@ -89,9 +89,7 @@ class Search:
     deadline: float
 
     def run(self) -> Outcome:
-        # Every call of the bounds has this one shape, so they compile once.
-        copies = (2 * self.graph.input_size, 1)
-        bounds = self.node_bounds(Box(np.tile(self.domain.lower, copies), np.tile(self.domain.upper, copies)))
+        bounds = self.node_bounds(Box([self.domain.lower], [self.domain.upper]))
         rows = np.arange(len(self.goal.levels))
         whole = Piece(self.domain, [_row(part, 0) for part in bounds], 1.0, rows, np.full(len(rows), np.inf))
         threads = ThreadPoolExecutor(self.cores)

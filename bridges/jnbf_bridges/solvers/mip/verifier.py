@@ -7,7 +7,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from jnbf import Box, Condition, InputError, NativeVerifier, node_bounds
 from jnbf.errors import suggest
@@ -20,7 +19,7 @@ from jnbf_bridges.formats.onnx_writer import condition_to_onnx
 from jnbf_bridges.solvers.lirpa import lirpa_node_bounds, require_auto_lirpa
 from jnbf_bridges.solvers.mip.backends import BACKENDS
 from jnbf_bridges.solvers.mip.encoding import export_error, require_piecewise_linear
-from jnbf_bridges.solvers.mip.program import Program, SolverFailure
+from jnbf_bridges.solvers.mip.program import Program, SolverFailure, SparseRows
 from jnbf_bridges.solvers.mip.search import Goal, Outcome, Search
 from jnbf_bridges.solvers.mip.worker import Workers
 from jnbf_bridges.solvers.numbers import unusable_numbers
@@ -183,7 +182,8 @@ def _settle_ties(condition: Condition, outcome: Outcome, deadline: float) -> Ver
 def _require_licence(solver: str) -> None:
     workers = Workers(solver)
     try:
-        trivial = Program(sparse.csr_array([[1.0]]), np.ones(1), np.ones((1, 1)), binaries=0)
+        no_rows = SparseRows(np.zeros(1, int), np.zeros(0, int), np.zeros(0))
+        trivial = Program(no_rows, np.zeros(0), np.ones((1, 1)), binaries=0)
         workers.solve(trivial, time.monotonic() + 60)
     except SolverFailure as failure:
         raise InputError(f"{failure}. The verifier highs needs no licence.") from None
