@@ -1,5 +1,6 @@
 """The `jnbf` command. Each command imports what it needs when it runs, so that `--help` is instant."""
 
+import gc
 import os
 import sys
 from typing import NoReturn
@@ -12,6 +13,7 @@ __all__ = ["main", "run"]
 
 def main() -> NoReturn:
     """Run the command line as the whole of this process."""
+    gc.set_threshold(50_000)  # Importing and tracing make many objects and little garbage.
     reserve_stdout()
     _leave(_run(sys.argv[1:], own_process=True))
 

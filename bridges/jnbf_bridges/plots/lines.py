@@ -14,16 +14,17 @@ RESOLUTION = 2000
 
 
 def plot_barrier_values(result: Result, ax: Axes | None = None, *, legend: bool = True) -> Axes:
-    """Draw B's largest output along trajectories, while they are in the workspace.
-
-    A certificate keeps it at or below 0.
-    """
+    """Draw B's outputs along trajectories in the workspace. A certificate keeps them all at or below 0."""
     if result.barrier is None:
         raise InputError("This result has no barrier to plot.")
     ax, graph = style.axes_or_new(ax), result.barrier.graph()
-    _draw_against_step(ax, result, lambda states: graph.evaluate(states).max(axis=-1))
-    ax.axhline(0, color=style.BARRIER, lw=1.2)
-    style.label(ax, "step", "largest output of B", "B along trajectories")
+    for states in scene.trajectories(result):
+        first, *others = graph.evaluate(states).T
+        ax.plot(first, color=style.BARRIER, lw=0.9, zorder=3, label="$B_0$")
+        for output in others:
+            ax.plot(output, color=style.OTHER_OUTPUTS, lw=0.7, label="other outputs of $B$")
+    ax.axhline(0, color="black", lw=0.8)
+    _label_steps(ax, "B", "B along trajectories")
     if legend:
         style.add_legend([ax], ax)
     return ax
@@ -35,10 +36,11 @@ def plot_trajectories(
     """Draw one state against the step: of the unsafe trajectory if there is one, or else of simulations."""
     ax, problem = style.axes_or_new(ax), result.problem
     index = scene.state_index(problem, state)
-    _draw_against_step(ax, result, lambda states: states[:, index])
+    for states in scene.trajectories(result):
+        ax.plot(states[:, index], **style.trajectory_look(result), label=style.trajectory_name(result))
     if problem.size == 1:
         _draw_sets(ax.axhspan, problem)
-    style.label(ax, "step", problem.states[index])
+    _label_steps(ax, problem.states[index])
     if legend:
         style.add_legend([ax], ax)
     return ax
@@ -77,14 +79,9 @@ def plot_line(result: Result, ax: Axes) -> None:
     style.label(ax, name, "largest output of B")
 
 
-def _draw_against_step(ax: Axes, result: Result, measure: Callable[[np.ndarray], np.ndarray]) -> None:
-    if result.trajectory is not None:
-        values = measure(result.trajectory.states)
-        ax.plot(values, ".-", color=style.TRAJECTORY, lw=1.3, ms=6, label="unsafe trajectory")
-    else:
-        for states in scene.trajectories(result.problem):
-            ax.plot(measure(states), ".-", color=style.TRAJECTORY, lw=0.5, ms=2.5, label="trajectories")
+def _label_steps(ax: Axes, y: str, title: str = "") -> None:
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    style.label(ax, "step", y, title)
 
 
 def _draw_sets(span: Callable[..., object], problem: Problem) -> None:

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.patches import Rectangle
 
-from jnbf import InputError, Region, Result
+from jnbf import InputError, Problem, Region, Result
 from jnbf_bridges.plots import scene, style
 from jnbf_bridges.plots.lines import plot_line
 
@@ -49,10 +49,7 @@ def _draw_plane(ax: Axes, result: Result, plane: Plane, point: np.ndarray) -> No
     problem = result.problem
     for regions, colour, name in style.named_sets(problem):
         for region in regions:
-            _draw_region(ax, region, plane, point, colour, name)
-            extent = (region.box.upper - region.box.lower) / scene.widths(problem)
-            if np.all(extent[plane] < 0.01):  # Too small to see, so it is ringed.
-                ax.plot(*region.box.lower[plane], "o", color=colour, fillstyle="none", ms=10, zorder=3)
+            _draw_region(ax, problem, region, plane, point, colour, name)
     _draw_barrier(ax, result, plane, point)
     _draw_field(ax, result, plane, point)
     _draw_trajectories(ax, result, plane)
@@ -72,13 +69,21 @@ def _draw_plane(ax: Axes, result: Result, plane: Plane, point: np.ndarray) -> No
     style.label(ax, problem.states[plane[0]], problem.states[plane[1]], title)
 
 
-def _draw_region(ax: Axes, region: Region, plane: Plane, point: np.ndarray, colour: str, name: str) -> None:
+def _draw_region(
+    ax: Axes, problem: Problem, region: Region, plane: Plane, point: np.ndarray, colour: str, name: str
+) -> None:
     lower, upper = region.box.lower, region.box.upper
     points = scene.grid(point, plane, lower, upper, 2 if region.where is None else RESOLUTION)
     fill = to_rgba(colour, style.SET_ALPHA)
+    share = ((upper - lower) / scene.widths(problem))[plane]
+    if np.all(share < 0.01):  # Too small to see, so it is ringed.
+        ax.plot(*lower[plane], "o", color=colour, fillstyle="none", ms=10, zorder=3)
     if not region.contains(points).any():
-        name = f"{name} (off the slice)" if region.where is None else f"box round the {name}"
-        ax.add_patch(_rectangle(lower[plane], upper[plane], fill=False, color=colour, ls="--", label=name))
+        if np.any(share < 1):
+            name = f"{name} (off the slice)" if region.where is None else f"box round the {name}"
+            ax.add_patch(
+                _rectangle(lower[plane], upper[plane], fill=False, color=colour, ls="--", label=name)
+            )
     elif region.where is None:
         ax.add_patch(_rectangle(lower[plane], upper[plane], facecolor=fill, edgecolor=colour, label=name))
     else:
@@ -105,7 +110,7 @@ def _draw_barrier(ax: Axes, result: Result, plane: Plane, point: np.ndarray) -> 
             [], [], facecolor=style.CERTIFIED, edgecolor=style.BARRIER, label="certified region, $B \\leq 0$"
         )
     _draw_zero_level(ax, x, y, largest, "", linestyle="-", linewidth=1.2)
-    if values.shape[-1] > 1:
+    if np.any((values[..., 0] <= 0) & (largest > 0)):  # Otherwise it is the same curve.
         _draw_zero_level(ax, x, y, values[..., 0], "$B_0 = 0$", linestyle=":", linewidth=1.8)
 
 
@@ -152,14 +157,12 @@ def _draw_field(ax: Axes, result: Result, plane: Plane, point: np.ndarray) -> No
 
 
 def _draw_trajectories(ax: Axes, result: Result, plane: Plane) -> None:
+    name = style.trajectory_name(result) + (" (projected)" if result.problem.size > 2 else "")
+    for states in scene.trajectories(result):
+        ax.plot(*states[:, plane].T, **style.trajectory_look(result), label=name)
     if result.trajectory is not None:
-        path = result.trajectory.states[:, plane].T
-        ax.plot(*path, ".-", color=style.TRAJECTORY, lw=1.3, ms=6, zorder=4, label="unsafe trajectory")
-        ax.plot(*path[:, -1], "X", color=style.UNSAFE, mec="black", ms=10, zorder=5, label="its last state")
-        return
-    for states in scene.trajectories(result.problem):
-        path = states[:, plane].T
-        ax.plot(*path, ".-", color=style.TRAJECTORY, lw=0.5, ms=2.5, zorder=4, label="trajectories")
+        last = result.trajectory.states[-1, plane]
+        ax.plot(*last, "X", color=style.UNSAFE, mec="black", ms=10, zorder=5, label="its last state")
 
 
 def _draw_open_places(ax: Axes, result: Result, plane: Plane) -> None:

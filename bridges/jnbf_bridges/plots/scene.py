@@ -70,9 +70,11 @@ def widths(problem: Problem) -> np.ndarray:
     return np.where(extent > 0, extent, 1.0)
 
 
-def trajectories(problem: Problem) -> list[np.ndarray]:
-    """Simulations from the initial set, up to the step before one leaves the workspace or all settle."""
-    random = np.random.default_rng(0)
+def trajectories(result: Result) -> list[np.ndarray]:
+    """The unsafe trajectory, or else simulations, each until it leaves the workspace or all settle."""
+    if result.trajectory is not None:
+        return [result.trajectory.states]
+    problem, random = result.problem, np.random.default_rng(0)
     share = max(TRAJECTORIES // len(problem.initial), 1)
     states = [np.concatenate([_starts(region, share, random) for region in problem.initial])]
     noise = problem.disturbances

@@ -1,19 +1,21 @@
 """The colours and furniture that all plots share."""
 
 from collections.abc import Iterable
+from typing import Any
 
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 
-from jnbf import Problem, Region
+from jnbf import Problem, Region, Result
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 INITIAL = "#009E73"
 UNSAFE = "#D55E00"
 BARRIER = "#0072B2"
 CERTIFIED = "#DCEDF8"
+OTHER_OUTPUTS = "#E69F00"
 OPEN = "#CC79A7"
 TRAJECTORY = "#333333"
 FIELD = "#A6A6A6"
@@ -23,6 +25,16 @@ SET_ALPHA = 0.5
 
 def named_sets(problem: Problem) -> list[tuple[Iterable[Region], str, str]]:
     return [(problem.initial, INITIAL, "initial set"), (problem.unsafe, UNSAFE, "unsafe set")]
+
+
+def trajectory_name(result: Result) -> str:
+    return "trajectories" if result.trajectory is None else "unsafe trajectory"
+
+
+def trajectory_look(result: Result) -> dict[str, Any]:
+    """Simulations are faint, and a witness is bold."""
+    width, size = (0.5, 2.5) if result.trajectory is None else (1.3, 6)
+    return {"color": TRAJECTORY, "marker": ".", "linewidth": width, "markersize": size, "zorder": 4}
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
@@ -36,7 +48,7 @@ def label(ax: Axes, x: str, y: str, title: str = "") -> None:
     ax.set_title(title, parse_math=False, usetex=False, fontsize="medium")
 
 
-def add_legend(axes: Iterable[Axes], owner: Axes | Figure, **placement: object) -> Legend | None:
+def add_legend(axes: Iterable[Axes], owner: Axes | Figure, **placement: Any) -> Legend | None:
     """One entry for each label on these axes."""
     entries: dict[str, Artist] = {}
     for ax in axes:

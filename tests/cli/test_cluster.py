@@ -1,0 +1,75 @@
+import socket
+import sys
+
+import pytest
+
+from jnbf_bridges import cluster
+from tests.cli.driving import contents, saved
+
+SWEEP = ["sweep", "double_integrator", "--seeds", 3, "--chunk-size", 1, "--out", "sweep", "--json"]
+NO_DASK = "needs the extra `cluster`"
+
+
+@pytest.fixture
+def local_cluster(first_run, cache_home, tmp_path):
+    distributed = pytest.importorskip("distributed", reason=NO_DASK)
+    with distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        # Dask serves HTTP even with no dashboard, and by default on every interface.
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+        local_directory=str(tmp_path / "dask"),
+        env={"JAX_COMPILATION_CACHE_DIR": str(cache_home / "jnbf" / "jax"), "TF_CPP_MIN_LOG_LEVEL": "3"},
+    ) as started:
+        yield started
+
+
+def test_a_sweep_outlives_a_killed_worker(local_cluster, jnbf, monkeypatch):
+    import psutil
+
+    from jnbf_bridges.cli import recorder
+
+    workers = {nanny.worker_address: psutil.Process(nanny.pid) for nanny in local_cluster.workers.values()}
+    sockets = [
+        each for process in (psutil.Process(), *workers.values()) for each in process.net_connections()
+    ]
+    assert {each.laddr.ip for each in sockets if each.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
+
+    save, killed = recorder.save_checkpoint, []
+
+    def save_and_kill(checkpoint, folder):
+        save(checkpoint, folder)
+        if not killed:
+            busy = (state for state in list(local_cluster.scheduler.workers.values()) if state.processing)
+            killed.append(workers[next(busy).address])
+            killed[0].kill()
+
+    monkeypatch.setattr(recorder, "save_checkpoint", save_and_kill)
+    outcome = jnbf(*SWEEP, "--cluster", local_cluster.scheduler_address)
+    assert not killed[0].is_running()
+    assert [(run["seed"], run["status"]) for run in outcome.json["runs"]] == [
+        (n, "certified") for n in range(3)
+    ]
+    assert saved("sweep", "summary.json")["success_rate"] == 1
+    assert jnbf("check", "sweep/seed-2").code == 0
+
+
+def test_a_scheduler_that_does_not_answer_is_bad_input(jnbf, monkeypatch):
+    pytest.importorskip("distributed", reason=NO_DASK)
+    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.2)
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
+        outcome = jnbf(*SWEEP, "--cluster", address)
+    assert outcome.code == 2
+    assert address in outcome.json["error"]
+    assert not contents(".")
+
+
+def test_without_dask_the_message_says_how_to_install_it(jnbf, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    outcome = jnbf(*SWEEP, "--cluster", "")
+    assert outcome.code == 2
+    assert 'pip install ".[cluster]"' in outcome.json["error"]

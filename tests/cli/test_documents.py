@@ -1,0 +1,73 @@
+import re
+from dataclasses import fields
+from pathlib import Path
+
+import numpy as np
+import pytest
+import typer
+
+from jnbf.settings import descriptions
+from jnbf_bridges import examples, load_problem
+from jnbf_bridges.cli.app import app
+from jnbf_bridges.options import ToolOptions
+from tests.cli.driving import saved
+from tests.documents import ROOT, blocks, commands, run_python
+
+TUTORIAL, COMMANDS, SWEEPS = (f"docs/{name}.md" for name in ("tutorial", "commands", "sweeps"))
+
+
+def test_the_tutorial_from_flax(first_run, jnbf):
+    exec(blocks(TUTORIAL, "python")[0], {})
+    Path("follow.toml").write_text(blocks(TUTORIAL, "toml")[0])
+    for arguments in commands(TUTORIAL):
+        outcome = jnbf(*arguments)
+        assert outcome.code == 0, outcome
+    assert saved("follow")["status"] == "certified"
+    assert Path("follow.png").is_file()
+
+
+def test_the_tutorial_from_pytorch(tmp_path, monkeypatch):
+    torch = pytest.importorskip("torch", reason="needs the extra `torch`")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(blocks(TUTORIAL, "python")[1], names)
+    problem, replacement = blocks(TUTORIAL, "toml")
+    Path("follow.toml").write_text(problem.replace('file = "policy.onnx"\n', replacement))
+    brake = names["policy"](torch.tensor([2.0, 1.5])).item()
+    expected = [22 - 0.5 * 1.5 + 0.125 * brake, 1.5 - 0.5 * brake]
+    np.testing.assert_allclose(load_problem("follow.toml").step([22, 1.5]), expected, rtol=1e-6)
+
+
+def test_the_sweeps_page(first_run, jnbf):
+    assert [jnbf(*arguments).code for arguments in commands(SWEEPS)] == [0, 0]
+    assert Path("rates/plot.png").is_file()
+    for name in re.findall(r"^  (\S+)", blocks(SWEEPS, "text")[0], re.MULTILINE)[:-1]:
+        assert Path("rates", name).exists()
+
+
+def test_the_plotting_example(certified, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("jnbf-results").mkdir()
+    certified.rename("jnbf-results/double_integrator-1")
+    run_python(COMMANDS)
+    assert Path("parking.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_the_table_of_settings_is_complete_and_current(jnbf):
+    listed = jnbf("settings", "--json").json["settings"]
+    assert listed.keys() == descriptions().keys() | {field.name for field in fields(ToolOptions)}
+    assert all(listed[name]["description"] == text for name, text in descriptions().items())
+    shown = dict(re.findall(r"^(\w+) \((.*)\)$", jnbf("settings").out, re.MULTILINE))
+    table = (ROOT / COMMANDS).read_text(encoding="utf-8").partition("| Setting | Default | Meaning |")[2]
+    rows = re.findall(r"^\| `(\w+)` \| `?(.*?)`? \| (.*) \|$", table, re.MULTILINE)
+    assert rows == [(name, shown[name], setting["description"]) for name, setting in listed.items()]
+
+
+def test_the_synopsis_has_every_option_and_the_page_every_example():
+    synopsis = {text.split()[0]: text for text in blocks(COMMANDS, "text")[0].split("jnbf ")[1:]}
+    synopsis["sweep"] += synopsis["certify"]
+    for name, command in typer.main.get_command(app).commands.items():
+        options = {flag for option in command.params for flag in option.opts if flag.startswith("--")}
+        assert set(re.findall(r"--[\w-]+", synopsis[name])) == options
+    page = (ROOT / COMMANDS).read_text(encoding="utf-8")
+    assert all(f"| `{name}` |" in page for name in examples.names())
