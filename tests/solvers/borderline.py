@@ -8,8 +8,8 @@ import numpy as np
 
 from jnbf import Barrier, Box, Problem, Region, barrier_conditions
 from jnbf.graph import Graph, Node
-from jnbf_bridges.solvers import MipVerifier
-from tests.solvers.cases import chain, soon
+from jnbf.sets import sample_box
+from tests.solvers.cases import chain, mip, soon
 
 
 class Borderline(NamedTuple):
@@ -30,9 +30,14 @@ def borderline(seed):
     while True:
         problem, network = _problem(rng, size, variant), _bowls(rng, size, outputs)
         rates = rng.uniform(0.6, 0.9, outputs)
-        floors, ceilings = _bias_limits(problem, network, rates)
-        floor_name, bias = max(floors, key=floors.get), np.min(list(ceilings.values()), axis=0)
-        if floors[floor_name] + 3 * margin < bias[0]:
+        conditions = barrier_conditions(problem, Barrier.from_graph(network, np.diag(rates)))
+        # Samples rule out most hopeless draws for much less than a MIP.
+        for maxima in (_sampled_maxima, _maxima):
+            floors, ceilings = _bias_limits(conditions, rates, maxima)
+            floor_name, bias = max(floors, key=floors.get), np.min(list(ceilings.values()), axis=0)
+            if not floors[floor_name] + 3 * margin < bias[0]:
+                break
+        else:
             break
     row, signed = rng.integers(outputs), margin if valid else -margin
     tight = min(ceilings, key=lambda name: ceilings[name][row])
@@ -78,13 +83,20 @@ def _bowls(rng, size, outputs):
     return Graph(size, (hidden, Node.exact("identity", (1,), heights, np.zeros(outputs))))
 
 
-def _bias_limits(problem, network, rates):
+def _sampled_maxima(condition):
+    outputs = condition.graph.evaluate(sample_box(condition.domain, np.random.default_rng(0), 4000))
+    values, guards = np.hsplit(outputs, [condition.rows])
+    return values[(guards < 0).all(axis=1)].max(axis=0, initial=-np.inf)
+
+
+def _maxima(condition):
+    return np.array([optimum.value for optimum in mip().maximise(condition, soon(), gap=1e-7)])
+
+
+def _bias_limits(conditions, rates, maxima):
     """By condition, what the first bias must exceed, and what no bias may."""
-    floors, ceilings = {}, {}
-    for condition in barrier_conditions(problem, Barrier.from_graph(network, np.diag(rates))):
-        maxima = np.array([optimum.value for optimum in MipVerifier().maximise(condition, soon(), gap=1e-7)])
-        if condition.strict:
-            floors[condition.name] = maxima[0]
-        else:
-            ceilings[condition.name] = -maxima / (1 - rates if condition.name == "decrease" else 1)
+    floors = {c.name: maxima(c)[0] for c in conditions if c.strict}
+    ceilings = {
+        c.name: -maxima(c) / (1 - rates if c.name == "decrease" else 1) for c in conditions if not c.strict
+    }
     return floors, ceilings

@@ -1,5 +1,6 @@
 """Small conditions, problems and barriers for the tests of the outside verifiers."""
 
+import functools
 import importlib.util
 import os
 import time
@@ -10,6 +11,7 @@ import pytest
 
 from jnbf import Barrier, Box, Condition, Problem, trace
 from jnbf.graph import Graph, Node
+from jnbf_bridges.solvers import MipVerifier
 
 needs_gurobi = pytest.mark.skipif(
     not importlib.util.find_spec("gurobipy"), reason="gurobipy is not installed"
@@ -20,6 +22,12 @@ needs_auto_lirpa = pytest.mark.skipif(
 )
 SOLVERS = ["highs", pytest.param("gurobi", marks=needs_gurobi)]
 SQUARE = Box([-1, -1], [1, 1])
+
+
+@functools.cache
+def mip(solver="highs"):
+    """One verifier for all tests, so that its processes start once."""
+    return MipVerifier(solver)
 
 
 def soon(seconds=300):

@@ -9,11 +9,12 @@ import time
 from pathlib import Path
 
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jnbf
 from jnbf import Condition, InputError
-from jnbf.graph import OPERATIONS
+from jnbf.graph import OPERATIONS, GraphBuilder
 from jnbf_bridges.options import ToolOptions
 from jnbf_bridges.solvers import AbcrownVerifier, make_verifier, supervisor
 from tests.solvers.cases import (
@@ -184,9 +185,12 @@ def test_a_missing_install_is_reported_at_once(stand_in, monkeypatch, tmp_path):
 
 
 @needs_abcrown
-@pytest.mark.parametrize("name", OPERATIONS)
-def test_the_real_one_reads_every_operation(name):
-    graph = operation_graph(name, OPERATIONS[name])
+def test_the_real_one_reads_every_operation():
+    builder = GraphBuilder(2)
+    builder.linear(
+        {builder.apply(operation_graph(*entry), 0): np.ones((1, 1)) for entry in OPERATIONS.items()}
+    )
+    graph = builder.build()
     true = Condition("test", SQUARE, lowered(graph, graph.evaluate(grid()).max() + 0.01))
     verdict, seconds = AbcrownVerifier().run(true, soon())
     assert verdict.status == "proved", verdict.reason

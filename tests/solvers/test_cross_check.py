@@ -7,11 +7,16 @@ import numpy as np
 import pytest
 
 import jnbf
-from jnbf_bridges.solvers import AbcrownVerifier, MipVerifier
+from jnbf_bridges.solvers import AbcrownVerifier
 from tests.solvers.borderline import borderline
-from tests.solvers.cases import needs_abcrown, soon
+from tests.solvers.cases import mip, needs_abcrown, soon
 
 SEEDS = range(int(os.environ["JNBF_CROSS_CHECK"])) if "JNBF_CROSS_CHECK" in os.environ else [0, 3, 4, 7]
+
+
+@pytest.fixture(scope="module")
+def abcrown():
+    return AbcrownVerifier()
 
 
 def assert_agrees(case, result):
@@ -42,16 +47,16 @@ def assert_agrees(case, result):
 def test_native_and_the_mip_reach_the_same_verdict(seed):
     case = borderline(seed)
     solvers = ["highs", "gurobi"] if importlib.util.find_spec("gurobipy") else ["highs"]
-    for verifier in [None, *map(MipVerifier, solvers)]:
+    for verifier in [None, *map(mip, solvers)]:
         assert_agrees(case, jnbf.check(case.problem, case.barrier, verifier=verifier))
 
 
 @needs_abcrown
 @pytest.mark.parametrize("seed", SEEDS)
-def test_abcrown_never_contradicts_them(seed):
+def test_abcrown_never_contradicts_them(seed, abcrown):
     case = borderline(seed)
     (condition,) = (c for c in jnbf.barrier_conditions(case.problem, case.barrier) if c.name == case.tight)
-    verdict = AbcrownVerifier()(condition, soon(60))
+    verdict = abcrown(condition, soon(60))
     # Its attack is not complete, so it may leave a narrow violation open.
     assert verdict.status in (["proved"] if case.valid else ["violated", "unknown"]), verdict.reason
     assert "exit code" not in verdict.reason

@@ -1,3 +1,4 @@
+import gc
 import os
 import pickle
 import signal
@@ -19,7 +20,7 @@ from jnbf_bridges.options import ToolOptions
 from jnbf_bridges.solvers import MipVerifier, make_verifier
 from jnbf_bridges.solvers.mip.encoding import encode
 from jnbf_bridges.solvers.mip.program import Answer, Program, SparseRows, TooLarge
-from jnbf_bridges.solvers.mip.worker import Workers
+from jnbf_bridges.solvers.mip.worker import Pool, Workers
 from tests.documents import run_python
 from tests.solvers.cases import (
     SOLVERS,
@@ -29,6 +30,7 @@ from tests.solvers.cases import (
     grid,
     kinked_graph,
     lowered,
+    mip,
     needs_gurobi,
     shear,
     soon,
@@ -45,18 +47,15 @@ def hard():
 @pytest.fixture
 def processes(monkeypatch):
     """The solver processes that are started."""
-    started, start = [], Workers._process
-    monkeypatch.setattr(Workers, "_process", lambda self: started.append(p := start(self)) or p)
+    started, start = [], Pool.take
+    monkeypatch.setattr(Pool, "take", lambda self: started.append(p := start(self)) or p)
     return started
 
 
-def once_solving(processes, action):
-    def watch():
-        while len(processes) < 5:
-            time.sleep(0.01)
-        action()
-
-    threading.Thread(target=watch, daemon=True).start()
+def interrupt_once_solving(processes):
+    while len(processes) < 5:
+        time.sleep(0.01)
+    os.kill(os.getpid(), signal.SIGUSR1)
 
 
 @given(st.integers(0, 10**6), st.sampled_from([1e-9, 1e-3, 1.0, 1e9]))
@@ -91,7 +90,7 @@ def test_bounds_that_are_not_finite_are_never_used():
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("seed", range(2))
 def test_optima_match_a_fine_grid_and_separate_true_from_false(solver, seed):
-    graph, verifier = kinked_graph(seed), MipVerifier(solver, cores=1)
+    graph, verifier = kinked_graph(seed), mip(solver)
     optima = verifier.maximise(Condition("test", SQUARE, graph), soon())
     maxima = np.array([optimum.value for optimum in optima])
     sampled = graph.evaluate(grid(count=801)).max(axis=0)
@@ -110,27 +109,27 @@ def test_optima_match_a_fine_grid_and_separate_true_from_false(solver, seed):
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize(("drift", "status"), [(0.0, "certified"), (1e-9, "refuted"), (1e-18, None)])
 def test_a_row_that_holds_with_equality(solver, drift, status):
-    result = jnbf.check(*shear(drift), verifier=MipVerifier(solver))
+    result = jnbf.check(*shear(drift), verifier=mip(solver))
     assert result.status == status if status else result.status != "certified"
     assert status != "certified" or "tolerances" in result.message
 
 
 @pytest.mark.parametrize(("strict", "status"), [(False, "proved"), (True, "violated")])
 def test_touching_zero_violates_only_a_strict_condition(strict, status):
-    assert MipVerifier()(condition_of(lambda x: [x[0] - 1], strict=strict), soon()).status == status
+    assert mip()(condition_of(lambda x: [x[0] - 1], strict=strict), soon()).status == status
 
 
 @pytest.mark.parametrize(("strict_guards", "status"), [(True, "proved"), (False, "violated")])
 def test_a_guard_that_touches_zero_holds_only_if_it_is_not_strict(strict_guards, status):
     condition = condition_of(lambda x: [x[0] + 2, 1 - x[0]], guards=1, strict_guards=strict_guards)
-    assert MipVerifier()(condition, soon()).status == status
+    assert mip()(condition, soon()).status == status
 
 
 def test_guards_limit_the_optimum():
     diamond = condition_of(lambda x: [x[0] + 2 * x[1], abs(x).sum() - 0.3], guards=1)
-    (optimum,) = MipVerifier().maximise(diamond, soon())
+    (optimum,) = mip().maximise(diamond, soon())
     assert optimum.value == pytest.approx(0.6, abs=2e-6)
-    (nowhere,) = MipVerifier().maximise(condition_of(lambda x: [x[0], 2 - x[0]], guards=1), soon())
+    (nowhere,) = mip().maximise(condition_of(lambda x: [x[0], 2 - x[0]], guards=1), soon())
     assert nowhere == (-np.inf, -np.inf, None)
 
 
@@ -138,7 +137,7 @@ def test_guards_limit_the_optimum():
 @pytest.mark.parametrize("width", [1e-4, 1e-7, 1e-11])
 def test_a_narrow_spike_is_found(solver, width):
     spike = condition_of(lambda x: [jax.nn.relu(1 - abs(x - 0.3217).sum() / width) - 0.5])
-    verdict = MipVerifier(solver, cores=1)(spike, soon())
+    verdict = mip(solver)(spike, soon())
     assert verdict.status == "violated"
     np.testing.assert_allclose(verdict.points, 0.3217, atol=width)
 
@@ -153,7 +152,7 @@ def test_a_narrow_spike_is_found(solver, width):
     ],
 )
 def test_numbers_that_a_solver_would_drop_or_read_as_infinite_hide_nothing(function, domain):
-    assert MipVerifier(cores=1)(condition_of(function, domain), soon(20)).status != "proved"
+    assert mip()(condition_of(function, domain), soon(20)).status != "proved"
 
 
 @pytest.mark.parametrize("weight", [np.nan, np.inf, 1e300])
@@ -166,31 +165,43 @@ def test_unusable_weights_are_unknown(weight):
 @pytest.mark.parametrize("answer", [Answer(), Answer(np.nan)])
 def test_a_solver_that_decides_nothing_proves_nothing(monkeypatch, answer):
     monkeypatch.setattr(Workers, "solve", lambda self, program, _: [answer] * len(program.objectives))
-    verdict = MipVerifier()(condition_of(lambda x: [x[0] - 5]), soon())
+    verdict = mip()(condition_of(lambda x: [x[0] - 5]), soon())
     assert (verdict.status, verdict.proved_share) == ("unknown", 0)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_a_millisecond_is_unknown(solver):
-    verdict = MipVerifier(solver)(barrier_conditions(*shear())[0], soon(1e-3))
+    verdict = mip(solver)(barrier_conditions(*shear())[0], soon(1e-3))
     assert (verdict.status, verdict.reason, verdict.proved_share) == ("unknown", "time ran out", 0)
     assert verdict.open_boxes.lower.tolist() == [[-2, -1]]
 
 
-def test_a_killed_solver_is_unknown(hard, processes):
-    once_solving(processes, lambda: processes[0].kill())
-    verdict = MipVerifier()(hard, soon())
+def test_a_solver_killed_at_work_is_unknown_and_is_replaced(monkeypatch):
+    verifier, take, true = MipVerifier(), Pool.take, condition_of(lambda x: [x[0] - 5])
+    with monkeypatch.context() as patch:
+        patch.setattr(Pool, "take", lambda self: (process := take(self)).kill() or process)
+        verdict = verifier(true, soon())
     assert (verdict.status, verdict.reason) == ("unknown", "the highs process ended without an answer")
+    assert verifier(true, soon()).status == "proved"
+
+
+def test_a_solver_that_hangs_is_ended_at_the_deadline(monkeypatch, processes):
+    take = Pool.take
+    monkeypatch.setattr(
+        Pool, "take", lambda self: (process := take(self)).send_signal(signal.SIGSTOP) or process
+    )
+    verdict = MipVerifier()(condition_of(lambda x: [x[0] - 5]), soon(1))
+    assert (verdict.status, verdict.reason) == ("unknown", "time ran out")
     assert all(process.poll() is not None for process in processes)
 
 
-def test_an_interrupt_passes_through_and_ends_the_solvers(hard, processes):
+def test_an_interrupt_passes_through_and_no_solver_outlives_the_verifier(hard, processes):
     previous = signal.signal(signal.SIGUSR1, signal.default_int_handler)
-    once_solving(processes, lambda: os.kill(os.getpid(), signal.SIGUSR1))
+    threading.Thread(target=interrupt_once_solving, args=[processes], daemon=True).start()
     with pytest.raises(KeyboardInterrupt):
         MipVerifier(cores=2)(hard, soon())
     signal.signal(signal.SIGUSR1, previous)
-    assert len(set(processes)) == 2
+    gc.collect()
     assert all(process.poll() is not None for process in processes)
 
 
@@ -210,14 +221,12 @@ def test_a_model_too_large_for_the_licence_is_cut_smaller(monkeypatch):
 
 @needs_gurobi
 def test_gurobi_names_its_size_limit_or_has_none():
-    workers, identity = Workers("gurobi"), SparseRows(np.arange(2501), np.arange(2500), np.ones(2500))
+    workers, identity = Workers(Pool("gurobi")), SparseRows(np.arange(2501), np.arange(2500), np.ones(2500))
     try:
         (answer,) = workers.solve(Program(identity, np.ones(2500), np.ones((1, 2500)), 0), soon())
         assert answer.bound == pytest.approx(2500)
     except TooLarge:
         pass
-    finally:
-        workers.close()
 
 
 @needs_gurobi
@@ -246,7 +255,7 @@ def test_an_operation_that_is_not_piecewise_linear_is_named():
     with pytest.raises(UnsupportedOperation, match="unsafe set uses square"):
         make_verifier(options, jnbf.Problem(lambda x: x, SQUARE, SQUARE, ball))
     with pytest.raises(UnsupportedOperation, match="tanh"):
-        MipVerifier()(condition_of(lambda x: [jnp.tanh(x)]), soon())
+        mip()(condition_of(lambda x: [jnp.tanh(x)]), soon())
 
 
 def test_make_verifier_follows_the_options():

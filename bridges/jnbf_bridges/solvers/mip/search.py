@@ -96,9 +96,8 @@ class Search:
         try:
             return self._drive(whole, threads)
         finally:
-            self.workers.kill()
+            self.workers.stop()
             threads.shutdown(cancel_futures=True)
-            self.workers.close()
 
     def _drive(self, whole: Piece, threads: ThreadPoolExecutor) -> Outcome:
         outcome, order, too_large = Outcome(), itertools.count(1), False

@@ -3,7 +3,7 @@
 import os
 import time
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from jnbf import Box, Condition, InputError, NativeVerifier, node_bounds
 from jnbf.errors import suggest
 from jnbf.graph import fuse, trace
+from jnbf.graph.fusion import without_idle_units
 from jnbf.verify.counterexamples import confirmed
 from jnbf.verify.protocol import Verdict
 from jnbf_bridges.extras import require
@@ -21,7 +22,7 @@ from jnbf_bridges.solvers.mip.backends import BACKENDS
 from jnbf_bridges.solvers.mip.encoding import export_error, require_piecewise_linear
 from jnbf_bridges.solvers.mip.program import Program, SolverFailure, SparseRows
 from jnbf_bridges.solvers.mip.search import Goal, Outcome, Search
-from jnbf_bridges.solvers.mip.worker import Workers
+from jnbf_bridges.solvers.mip.worker import Pool, Workers
 from jnbf_bridges.solvers.numbers import unusable_numbers
 
 BOUND_SOURCES = ("native", "auto_lirpa")
@@ -63,7 +64,11 @@ class MipVerifier:
             require_auto_lirpa()
         if self.solver == "gurobi":
             require("gurobipy", "gurobi")
-            _require_licence(self.solver)
+            _require_licence(self._pool)
+
+    @cached_property
+    def _pool(self) -> Pool:
+        return Pool(self.solver)
 
     @property
     def name(self) -> str:
@@ -116,7 +121,7 @@ class MipVerifier:
 
     def _search(self, condition: Condition, goal: Goal, deadline: float) -> Outcome:
         network = read_onnx(condition_to_onnx(condition))
-        graph = fuse(trace(network.function, network.input_size))
+        graph = without_idle_units(fuse(trace(network.function, network.input_size)))
         # The file has no place for the rounding of fused weights, so it is charged to the outputs.
         last = graph.nodes[-1]
         last = replace(last, bias_error=last.bias_error + export_error(condition.fused, condition.domain))
@@ -127,7 +132,7 @@ class MipVerifier:
             partial(node_bounds, graph) if self.bounds == "native" else lirpa_node_bounds(graph),
             goal,
             condition.strict_guards,
-            Workers(self.solver),
+            Workers(self._pool),
             self.cores or _usable_cores(),
             deadline,
         ).run()
@@ -179,16 +184,13 @@ def _settle_ties(condition: Condition, outcome: Outcome, deadline: float) -> Ver
     )
 
 
-def _require_licence(solver: str) -> None:
-    workers = Workers(solver)
+def _require_licence(pool: Pool) -> None:
     try:
         no_rows = SparseRows(np.zeros(1, int), np.zeros(0, int), np.zeros(0))
         trivial = Program(no_rows, np.zeros(0), np.ones((1, 1)), binaries=0)
-        workers.solve(trivial, time.monotonic() + 60)
+        Workers(pool).solve(trivial, time.monotonic() + 60)
     except SolverFailure as failure:
         raise InputError(f"{failure}. The verifier highs needs no licence.") from None
-    finally:
-        workers.close()
 
 
 def _usable_cores() -> int:
