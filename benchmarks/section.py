@@ -1,0 +1,120 @@
+"""What a section of the benchmarks is, and the measurements that several of them share."""
+
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from statistics import median
+from typing import Any, TypeVar
+
+import jax
+from matplotlib.axes import Axes
+
+import jnbf
+from benchmarks.problems import load
+
+T = TypeVar("T")
+Row = dict[str, Any]
+"""One measurement, as plain JSON values."""
+
+
+@dataclass(frozen=True)
+class Options:
+    """The command's arguments. Where one is None, each group has its own default."""
+
+    controllers: Path
+    seeds: int | None = None
+    cap: float | None = None
+
+
+@dataclass(frozen=True)
+class Section:
+    """A table of the docs. A group is the least that can be run alone, and fills one line or a few."""
+
+    method: str
+    columns: Sequence[str]
+    groups: Mapping[str, Callable[[Options], Iterable[Row]]]
+    lines: Callable[[str, list[Row]], list[list[Any]]]
+    """The table's cells, from a group's name and rows."""
+    plot: Callable[[Axes, Mapping[str, list[Row]]], None] | None = None
+
+
+class NotMeasured(Exception):
+    """Something that a group needs is missing. The table says what."""
+
+
+@cache
+def problem_named(name: str, controllers: Path) -> jnbf.Problem:
+    try:
+        return load(name, controllers)
+    except jnbf.InputError as error:
+        raise NotMeasured(f"its controller could not be read: {error}") from error
+
+
+def tool(make: Callable[[], T], name: str) -> T:
+    """What `make` returns, which needs an outside tool."""
+    try:
+        return make()
+    except (jnbf.InputError, ImportError) as error:
+        raise NotMeasured(f"{name} is not installed, or cannot be used") from error
+
+
+def timed(work: Callable[[], T]) -> tuple[float, T]:
+    start = time.perf_counter()
+    value = jax.block_until_ready(work())
+    return time.perf_counter() - start, value
+
+
+def fastest(work: Callable[[], T]) -> tuple[float, T]:
+    """The least time of as many runs as fit in half a second: at least one, at most 20."""
+    runs = [timed(work)]
+    while sum(seconds for seconds, _ in runs) < 0.5 and len(runs) < 20:
+        runs.append(timed(work))
+    return min(runs, key=lambda run: run[0])
+
+
+def certify_row(problem: jnbf.Problem, seed: int, cap: float, preset: str | None = None, **more: Any) -> Row:
+    """One whole run. `more` goes to `jnbf.certify`."""
+    settings = jnbf.Settings.for_problem(problem, preset, timeout=cap)
+    seconds, result = timed(lambda: jnbf.certify(problem, jax.random.key(seed), settings, **more))
+    return {
+        "seed": seed,
+        "cap": cap,
+        "status": result.status,
+        "seconds": seconds,
+        "rounds": result.rounds,
+        "fine_tuning_steps": result.fine_tuning_steps,
+        "open": result.open_condition
+        and f"{result.open_condition.condition}: {result.open_condition.reason}",
+    }
+
+
+@cache
+def certificate(name: str, options: Options) -> tuple[jnbf.Problem, jnbf.Barrier]:
+    """A problem with the barrier of the first seed that certifies it, under the default settings."""
+    problem = problem_named(name, options.controllers)
+    for seed in range(3):
+        result = jnbf.certify(problem, jax.random.key(seed), timeout=options.cap or 90)
+        if result.status == "certified" and result.barrier is not None:
+            return problem, result.barrier
+    raise NotMeasured(f"three seeds gave no certificate for {name}")
+
+
+def duration(seconds: float) -> str:
+    """To three figures at most."""
+    for unit, size in (("s", 1), ("ms", 1e-3)):
+        if seconds >= size:
+            return f"{float(f'{seconds / size:.3g}'):g} {unit}"
+    return f"{seconds * 1e6:.0f} µs"
+
+
+def outcome(rows: list[Row], wanted: str = "certified") -> list[str]:
+    """How many runs ended as wanted, and the median and the longest of their times."""
+    times = [row["seconds"] for row in rows if row["status"] == wanted]
+    spread = f"{duration(median(times))} / {duration(max(times))}" if times else "–"
+    return [f"{len(times)} of {len(rows)}", spread]
+
+
+def against(target: str, is_met: bool) -> str:
+    return f"{target}: {'met' if is_met else '**missed**'}"

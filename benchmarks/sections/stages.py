@@ -1,0 +1,212 @@
+"""Both sides do the same work in one run. A time is the best of as many repeats as fit in half a second, and
+"Compile" is what jnbf's first call took beyond that.
+
+- **Training** is one step of Adam on the same loss, network and batch, in float32, without the search for the
+  worst samples. **The attack** is a whole attack on the decrease condition, in float32, with the paper's
+  settings. PyTorch is eager, on one thread or all, whichever is faster. The difference is that between the
+  two losses, or between the restarts' median worst residuals.
+- **The center** is that of the box and of cuts at random states for a certified barrier's basis, from a cold
+  start. cvxpy builds the program and solves it with Clarabel, at the tolerance of 1e-12 that agreement
+  needs. The difference is the largest between the two points' entries, in a box of half-width 1.
+- **Proving** is all the conditions of one certified barrier of the paper's size. α,β-CROWN's time is the one
+  that it reports, which leaves out its start-up."""
+
+import os
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+import jax
+import numpy as np
+
+import jnbf
+from benchmarks.section import (
+    NotMeasured,
+    Options,
+    Row,
+    Section,
+    against,
+    certificate,
+    duration,
+    fastest,
+    problem_named,
+    timed,
+    tool,
+)
+from jnbf.conditions import fused, residuals
+from jnbf.learn.cuts import last_layer
+from jnbf.sets import sample_box
+from jnbf_bridges.solvers import AbcrownVerifier, MipVerifier
+from jnbf_bridges.solvers.learners import make_learner
+
+_KEY = 0
+_TRAINING_STEPS, _TORCH_STEPS = 500, 100
+
+
+def _ours(work: Callable[[], Any], steps: int = 1) -> tuple[Row, Any]:
+    jax.clear_caches()
+    first, _ = timed(work)
+    seconds, value = fastest(work)
+    return {"seconds": seconds / steps, "compile": max(first - seconds, 0)}, value
+
+
+def _torch() -> ModuleType:
+    return tool(lambda: import_module("benchmarks.torch_peer"), "PyTorch")
+
+
+def _in_torch(work: Callable[[], Any], steps: int = 1) -> tuple[Row, Any]:
+    runs = []
+    for threads in (1, os.cpu_count()):
+        _torch().on_threads(threads)
+        work()
+        runs.append(fastest(work))
+    seconds, value = min(runs, key=lambda run: run[0])
+    return {"peer": "PyTorch", "peer_seconds": seconds / steps, "target": 10}, value
+
+
+def _network(barrier: jnbf.Barrier) -> str:
+    return "-".join(map(str, [len(barrier.center), *barrier.basis.hidden, barrier.outputs]))
+
+
+def compare_training(problem: jnbf.Problem, settings: jnbf.Settings) -> Row:
+    peer, key = _torch(), jax.random.key(_KEY)
+    # The search for the worst samples fills half of each batch.
+    batch_size = settings.batch_size * (1 + settings.mining)
+    settings = settings.replace(steps=_TRAINING_STEPS, mining=False, batch_size=batch_size, samples=10_000)
+    barrier, samples = jnbf.init_barrier(problem, key, settings), jnbf.draw_samples(problem, key, settings)
+    ours, (trained, _) = _ours(lambda: jnbf.train(barrier, samples, settings), settings.steps)
+    theirs, _ = _in_torch(peer.trainer(barrier, samples, settings.replace(steps=_TORCH_STEPS)), _TORCH_STEPS)
+    loss = jax.jit(jnbf.risk)(trained, samples, jnbf.Rates.of(settings))
+    difference = abs(float(loss) - peer.risk(trained, samples, settings))
+    return {
+        "work": f"Training {_network(barrier)}, batch {batch_size}",
+        **ours,
+        **theirs,
+        "difference": difference,
+    }
+
+
+def compare_attack(problem: jnbf.Problem, settings: jnbf.Settings) -> Row:
+    peer, steps = _torch(), settings.attack_steps
+    barrier = jnbf.init_barrier(problem, jax.random.key(_KEY), settings.replace(comparison_start=1))
+    starts = sample_box(problem.workspace, np.random.default_rng(_KEY), settings.attack_restarts)
+    need = fused(jnbf.requirements(problem)["decrease"])
+    ours, found = _ours(lambda: jnbf.attack(barrier, need, starts, steps))
+    theirs, worst = _in_torch(peer.attacker(problem, barrier, starts, steps))
+    work = f"Attack on {_network(barrier)}, {len(starts)} restarts of {steps} steps"
+    return {
+        "work": work,
+        **ours,
+        **theirs,
+        "difference": float(abs(np.median(found.residuals) - np.median(worst))),
+    }
+
+
+def beside_torch(
+    compare: Callable[..., Row], name: str, preset: str | None, options: Options
+) -> Iterator[Row]:
+    problem = problem_named(name, options.controllers)
+    yield compare(problem, jnbf.Settings.for_problem(problem, preset))
+
+
+def _cuts(problem: jnbf.Problem, barrier: jnbf.Barrier, count: int) -> np.ndarray:
+    """Unit rows, in equal shares from each condition, that the barrier's own last layer satisfies."""
+    rng, needs = np.random.default_rng(_KEY), jnbf.requirements(problem).values()
+    units = np.eye(len(last_layer(barrier))).reshape(-1, barrier.outputs, barrier.weights.shape[1] + 1)
+    blocks = []
+    for need in needs:
+        features = barrier.feature_graph().evaluate(need.states(sample_box(need.region.box, rng, count)))
+        features = np.concatenate([features, np.ones((*features.shape[:2], 1))], axis=-1)
+        values = np.einsum("psf,uof->upso", features, units, optimize=True)
+        rows = residuals(need.kind, values, barrier.comparison).reshape(len(units), -1).T
+        blocks.append(rng.permutation(rows)[:count])
+    rows = np.stack(blocks, axis=1).reshape(-1, len(units))
+    rows = rows[rows @ last_layer(barrier) < 0][:count]
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
+def center(name: str, options: Options) -> Iterator[Row]:
+    cvxpy = tool(partial(make_learner, "cvxpy"), "cvxpy")
+    for count in (100, 500, 2000):
+        cuts = _cuts(*certificate(name, options), count)
+        size = cuts.shape[1]
+        G, h = np.vstack([np.eye(size), -np.eye(size), cuts]), np.repeat([1.0, 0.0], [2 * size, len(cuts)])
+        ours, found = _ours(partial(jnbf.analytic_center, G, h))
+        seconds, theirs = fastest(partial(cvxpy, G, h, np.ones(len(h), bool), 0 * G[0], 0 * G[0]))
+        row = {"work": f"Center, {size} variables, {len(cuts):,} cuts", **ours, "target": 20}
+        row |= {"peer": "cvxpy", "peer_seconds": seconds, "difference": abs(found.point - theirs.point).max()}
+        if found.status or theirs.status:
+            row["trouble"] = f"jnbf: {found.status.name.lower()}; cvxpy: {theirs.status.name.lower()}"
+        yield row
+
+
+def proving(name: str, targets: dict[str, int], options: Options) -> Iterator[Row]:
+    (problem, barrier), cap = certificate(name, options), options.cap or 120
+
+    def by(verifier: jnbf.Verifier) -> list[jnbf.Verdict]:
+        deadline = time.monotonic() + cap
+        return [verifier(condition, deadline) for condition in jnbf.barrier_conditions(problem, barrier)]
+
+    def by_abcrown() -> tuple[float, list[jnbf.Verdict]]:
+        verifier, conditions = tool(AbcrownVerifier, "α,β-CROWN"), jnbf.barrier_conditions(problem, barrier)
+        reports = [verifier.run(condition, time.monotonic() + cap) for condition in conditions]
+        return sum(report.reported_seconds or 0 for report in reports), [report.verdict for report in reports]
+
+    peers = {"α,β-CROWN": by_abcrown, "MIP, HiGHS": lambda: timed(partial(by, MipVerifier("highs")))}
+    ours, verdicts = _ours(partial(by, jnbf.NativeVerifier()))
+    for peer, target in targets.items():
+        try:
+            seconds, theirs = peers[peer]()
+        except NotMeasured as error:
+            yield {"note": str(error)}
+            continue
+        row = {"work": f"Proving `{name}`", **ours, "peer": peer, "peer_seconds": seconds, "target": target}
+        if any(verdict.status != "proved" for verdict in verdicts + theirs):
+            row["trouble"] = f"not all proved within {duration(cap)}"
+        yield row
+
+
+def lines(group: str, rows: list[Row]) -> list[list[Any]]:
+    def line(row: Row) -> list[Any]:
+        ratio = row["peer_seconds"] / row["seconds"]
+        times = [
+            duration(row["seconds"]),
+            duration(row["compile"]),
+            row["peer"],
+            duration(row["peer_seconds"]),
+        ]
+        if "trouble" in row:
+            return [row["work"], *times, "–", f"{row['target']}×", row["trouble"]]
+        difference = f"{row['difference']:.0e}" if "difference" in row else "both prove it"
+        return [
+            row["work"],
+            *times,
+            f"{ratio:.1f}×",
+            against(f"{row['target']}×", ratio >= row["target"]),
+            difference,
+        ]
+
+    return [line(row) for row in rows]
+
+
+SECTION = Section(
+    __doc__,
+    ["Work", "jnbf", "Compile", "Peer", "Its time", "Ratio", "Target", "Difference"],
+    {
+        "training/double_integrator": partial(beside_torch, compare_training, "double_integrator", "paper"),
+        "training/quadrotor": partial(beside_torch, compare_training, "quadrotor", "paper"),
+        "training/default": partial(beside_torch, compare_training, "ground_robot", None),
+        "attack/double_integrator": partial(beside_torch, compare_attack, "double_integrator", "paper"),
+        "attack/quadrotor": partial(beside_torch, compare_attack, "quadrotor", "paper"),
+        "center/double_integrator": partial(center, "double_integrator"),
+        "center/quadrotor": partial(center, "quadrotor"),
+        "proving/double_integrator": partial(
+            proving, "double_integrator", {"α,β-CROWN": 50, "MIP, HiGHS": 100}
+        ),
+        "proving/quadrotor": partial(proving, "quadrotor", {"α,β-CROWN": 20}),
+    },
+    lines,
+)
