@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jnbf.compilation import compiled
 from jnbf.graph import Graph
 from jnbf.problem import Problem
 from jnbf.sets import Box
@@ -34,7 +35,9 @@ class Simulator:
         """Simulate one step for each disturbance. Unless `past_exits`, stop once all have left."""
         count, horizon = disturbances.shape[:2]
         padded = _fill_lanes(starts), self._by_step(disturbances)
-        reached, states, exits = _roll_out(self._dynamics, self._workspace, *padded, horizon, past_exits)
+        reached, states, exits = compiled(_roll_out)(
+            self._dynamics, self._workspace, *padded, horizon, past_exits
+        )
         by_lane = np.asarray(states)[: int(reached) + 1, :count].swapaxes(0, 1)
         return Rollouts(by_lane, disturbances, np.asarray(exits)[:count])
 
@@ -44,7 +47,7 @@ class Simulator:
         inputs = self._by_step(np.concatenate([rollouts.states[:, :-1], rollouts.disturbances], axis=2))
         seeds = _fill_lanes(slopes), _fill_lanes(steps)
         by_start, by_disturbance = map(
-            np.asarray, _pull_back(self._dynamics, inputs, *seeds, int(steps.max()))
+            np.asarray, compiled(_pull_back)(self._dynamics, inputs, *seeds, int(steps.max()))
         )
         by_disturbance = by_disturbance[:horizon, :count].transpose(1, 2, 0, 3).reshape(*steps.shape, -1)
         return np.concatenate([by_start[:count], by_disturbance], axis=2)
@@ -59,7 +62,6 @@ def _fill_lanes(array: np.ndarray) -> np.ndarray:
     return array[np.arange(LANES) % len(array)]
 
 
-@jax.jit
 def _roll_out(
     dynamics: Graph,
     workspace: Box,
@@ -85,7 +87,6 @@ def _roll_out(
     return reached, states, exits
 
 
-@jax.jit
 def _pull_back(
     dynamics: Graph, inputs: jax.Array, slopes: jax.Array, steps: jax.Array, horizon: int
 ) -> tuple[jax.Array, jax.Array]:
