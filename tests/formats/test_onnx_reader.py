@@ -58,6 +58,8 @@ MODELS = {
     "integer exponent": then("Pow", "z e", constants={"e": 2}),
     "mixed powers": then("Pow", "z e", constants={"e": [2.0, 3.0, 5.0]}),
     "batch norm": then("BatchNormalization", "z B B B s", constants={"s": B**2}, epsilon=0.5),
+    "layer norm": then("LayerNormalization", "z B B", epsilon=0.5),
+    "gelu": then("Gelu", opset=20, approximate="tanh"),
     "reduce sum": then("ReduceSum", "z a", constants={"a": [-1]}, keepdims=0),
     "reduce mean": then("ReduceMean", axes=[1]),
     "reduce all": then("ReduceSum"),
@@ -260,6 +262,7 @@ REFUSALS = {
     "only as a dense layer": model([node("Conv", "x K", pads=[0, 1, 0, 1])], **IMAGE),
     "no padding": model([node("Conv", "x K", auto_pad="SAME_UPPER")], **IMAGE),
     "covers the whole input": model([node("Conv", "x K")], (1, 1, 1, 5), K=IMAGE["K"]),
+    "only with approximate": then("Gelu", opset=20),
     "training mode": then("Dropout", "z _ t", constants={"t": True}),
     "cast to INT64": then("Cast", to=TensorProto.INT64),
     "'c' holds a NaN": then("Max", "z c", constants={"c": np.nan}),
@@ -287,6 +290,12 @@ REFUSALS = {
 def test_refusals(cause):
     with pytest.raises(InputError, match=cause):
         read_onnx(REFUSALS[cause])
+
+
+def test_a_flood_of_empty_nodes_is_refused_before_it_is_built():
+    graph_of_one_empty_node = b"\x3a\x02\x0a\x00"
+    with pytest.raises(InputError, match="protobuf fields"):
+        parse_onnx(graph_of_one_empty_node * 10**6)
 
 
 def test_an_unsupported_operator_names_the_file(tmp_path):

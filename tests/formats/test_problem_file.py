@@ -3,11 +3,14 @@ import pickle
 import subprocess
 import sys
 import unicodedata
+from contextlib import suppress
 
 import jax
 import numpy as np
 import onnx
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import jnbf_bridges
 from jnbf.errors import InputError
@@ -50,6 +53,12 @@ def test_observations_see_disturbances(load):
     problem = load(edited(CART, "limits =", 'observe = ["p + gust", 0]\nlimits =') + GUST)
     assert problem.step([0.25, 1], [0.5]).tolist() == [0.5, 1 - 0.25 * 0.75]
     assert problem.disturbance_names == ("gust",)
+
+
+def test_an_activation_that_agrees_with_the_model_is_harmless(load):
+    assert load(edited(CART, "limits", 'activation = "relu"\nlimits')).step([2, 1]).tolist() == cart_step(
+        2, 1
+    )
 
 
 def test_matrices(load):
@@ -102,6 +111,7 @@ SPELLINGS = {
         for code in ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
     },
     "windows-1252": ACCENTED.encode("windows-1252"),
+    "a stray byte": GREEK.encode() + b"# caf\xe9",
     "quoted keys": GREEK.replace("\nθ =", '\n"θ" ='),
     "mixed accents": ACCENTED.replace("é", unicodedata.normalize("NFD", "é"), 2),
     "crlf": CART.replace("\n", "\r\n"),
@@ -189,6 +199,33 @@ MISTAKES = [
 def test_mistakes_name_the_file_the_key_and_the_cause(load, old, new, cause):
     with pytest.raises(InputError, match=rf"cart\.toml: .*{cause}"):
         load(edited(CART, old, new))
+
+
+VALUES = st.recursive(
+    st.sampled_from(["0", "-1", "1e308", "nan", "inf", "true", "1979-05-27", '""', '"p"', '"p < 1"', '"/"']),
+    lambda part: st.one_of(
+        st.lists(part, max_size=3).map(lambda parts: f"[{', '.join(parts)}]"),
+        st.builds("{{{} = {}}}".format, st.sampled_from(["p", "u", "file", "where", "A", '""']), part),
+    ),
+    max_leaves=4,
+)
+
+
+def test_a_code_page_that_cannot_be_told_is_named_as_the_cause(load):
+    with pytest.raises(InputError, match="read as Windows-1252"):
+        load(GREEK.encode("gbk"))
+
+
+@settings(max_examples=150)
+@given(st.lists(st.tuples(st.integers(0, 40), VALUES), min_size=1, max_size=2))
+def test_any_values_give_a_problem_or_our_error(tmp_path_factory, changes):
+    lines = (CART + GUST + "[barrier]\nhidden = [2]\n[settings]\nverifier = 'native'").split("\n")
+    for number, value in changes:
+        key = lines[number % len(lines)].partition("=")[0].strip("[] ") or "where"
+        lines[number % len(lines)] = f"{key} = {value}"
+    with suppress(InputError):
+        problem = load_problem(write_problem(tmp_path_factory.getbasetemp() / "fuzzed", "\n".join(lines)))
+        assert problem.step([0, 0]).shape == (2,)
 
 
 def test_files_that_are_no_problem_files(tmp_path):

@@ -36,8 +36,8 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
     "clip": (jnp.clip, 3),
 }
 
-_SUMS = {"+": jnp.add, "-": jnp.subtract}
-_PRODUCTS = {"*": jnp.multiply, "/": jnp.divide}
+_SUMS: dict[str, Callable[..., Any]] = {"+": jnp.add, "-": jnp.subtract}
+_PRODUCTS: dict[str, Callable[..., Any]] = {"*": jnp.multiply, "/": jnp.divide}
 _COMPARISONS = ("<=", "<", ">=", ">")
 _TYPESET = {"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "≤": "<=", "≥": ">=", "**": "^"}
 _NUMBER = re.compile(r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")

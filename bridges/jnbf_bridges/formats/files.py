@@ -22,7 +22,9 @@ _MARKS = {
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
+}
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
 }
 
 
@@ -74,24 +76,43 @@ def within(folder: Path, name: str) -> Path:
 
 def decode_text(content: bytes) -> str:
     """Text as editors save it: UTF-8, UTF-16, UTF-32 or Windows-1252, with any line endings."""
-    encodings = _likely_encodings(content)
-    for encoding in encodings:
-        with suppress(UnicodeDecodeError):
-            text = content.decode(encoding).lstrip("\ufeff").rstrip("\x1a\0")
-            if "\0" not in text:
-                return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    raise InputError(f"This is not text in {' or '.join(encodings).upper()}. Save it as UTF-8.")
+    if encoding := _wide_encoding(content):
+        try:
+            text = content.decode(encoding)
+        except UnicodeDecodeError:
+            raise InputError(f"This is not text, or it is damaged {encoding.upper()}.") from None
+    else:
+        # Byte by byte, so that one pasted accent does not garble a file that is otherwise UTF-8.
+        text = content.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252)
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    if "\0" in text:
+        raise InputError("This is not text: it holds zero bytes.")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _likely_encodings(content: bytes) -> list[str]:
+@contextmanager
+def noting_code_page(content: bytes) -> Iterator[None]:
+    """Add to an error about garbled names that the file's code page was a guess."""
+    try:
+        yield
+    except InputError as error:
+        is_utf8 = content.decode("utf-8", "ignore").encode() == content
+        if not (str(error).isascii() or is_utf8 or _wide_encoding(content)):
+            error.args = (
+                f"{error} (The file was read as Windows-1252. If that is wrong, save it as UTF-8.)",
+            )
+        raise
+
+
+def _wide_encoding(content: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if content.startswith(mark):
-            return [encoding]
+            return encoding
     # With no mark, UTF-16 shows in the zero half of each ASCII character.
     even, odd = content[0:256:2].count(0), content[1:256:2].count(0)
     if even + odd > min(len(content), 256) // 8:
-        return ["utf-16-le" if odd > even else "utf-16-be"]
-    return ["utf-8", "windows-1252"]
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
 
 
 def scratch_path(folder: Path) -> Path:

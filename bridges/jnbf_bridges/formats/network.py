@@ -21,6 +21,8 @@ class Network:
     """A file that holds all of this network, as it was when it was read."""
     suffix: str
     """The format of `content`: `.onnx` or `.nnet`."""
+    activations: frozenset[str]
+    """Which of relu, tanh and sigmoid it uses."""
 
 
 def relu(x: jax.Array) -> jax.Array:

@@ -1,6 +1,5 @@
 """Stanford's .nnet text format: a chain of dense ReLU layers, with normalised inputs and outputs."""
 
-import io
 import re
 from collections.abc import Iterator
 from itertools import pairwise
@@ -49,18 +48,21 @@ def parse_nnet(content: bytes) -> Network:
             x = jnp.matmul(weights, relu(x) if k else x) + bias
         return x * ranges[inputs:] + means[inputs:] if normalised else x
 
-    return Network(function, inputs, outputs, content, ".nnet")
+    return Network(function, inputs, outputs, content, ".nnet", frozenset({"relu"}))
+
+
+def _numbered_lines(text: str) -> Iterator[tuple[int, str]]:
+    number, start = 1, 0
+    for line in re.finditer(r"^[^\S\n]*+(?!//)\S.*", text, re.MULTILINE):
+        number, start = number + text.count("\n", start, line.start()), line.start()
+        yield number, line[0]
 
 
 class _Lines:
     """The lines that are neither blank nor comments, as numbers."""
 
     def __init__(self, text: str) -> None:
-        self._lines: Iterator[tuple[int, str]] = (
-            (number, line)
-            for number, line in enumerate(io.StringIO(text), start=1)
-            if not line.isspace() and not line.lstrip().startswith("//")
-        )
+        self._lines = _numbered_lines(text)
         self.place = "line 0"
 
     def take(self, what: str) -> np.ndarray:

@@ -137,6 +137,29 @@ def _batch_normalization(
     return jnp.subtract(x, mean) * jnp.divide(scale, jnp.sqrt(jnp.add(variance, epsilon))) + bias
 
 
+def _layer_normalization(
+    x: Tensor,
+    scale: Tensor,
+    bias: Tensor = None,
+    /,
+    *,
+    axis: int = -1,
+    epsilon: float = _EPSILON,
+    stash_type: int = 1,
+) -> Tensor:
+    """`stash_type` is only a precision."""
+    axes = tuple(range(range(x.ndim)[axis], x.ndim))
+    centred = _real(x) - jnp.mean(x, axes, keepdims=True)
+    scaled = centred / jnp.sqrt(jnp.mean(centred**2, axes, keepdims=True) + epsilon) * _real(scale)
+    return scaled if bias is None else scaled + _real(bias)
+
+
+def _gelu(x: Tensor, /, *, approximate: bytes = b"none") -> Tensor:
+    if approximate != b"tanh":
+        raise UnsupportedOperation("Gelu is supported only with approximate='tanh'.")
+    return jax.nn.gelu(_real(x), approximate=True)
+
+
 def _clip(x: Tensor, /, min: Any = None, max: Any = None) -> Tensor:
     return jnp.clip(_real(x), min, max)
 
@@ -196,8 +219,10 @@ OPERATORS: dict[str, Callable[..., Tensor]] = {
     "Div": _binary(jnp.divide, _truncated_quotient),
     "Elu": _elu,
     "Exp": _unary(jnp.exp),
+    "Gelu": _gelu,
     "Gemm": _gemm,
     "HardSigmoid": _hard_sigmoid,
+    "LayerNormalization": _layer_normalization,
     "LeakyRelu": _leaky_relu,
     "Log": _unary(jnp.log),
     "MatMul": _matmul,

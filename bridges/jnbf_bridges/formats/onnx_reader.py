@@ -17,6 +17,7 @@ from onnx import AttributeProto, GraphProto, ModelProto, NodeProto, ValueInfoPro
 
 from jnbf.errors import InputError, UnsupportedOperation
 from jnbf.precision import float64
+from jnbf.settings import ACTIVATIONS
 from jnbf_bridges.formats import limits
 from jnbf_bridges.formats.files import PathLike, located, read_bytes
 from jnbf_bridges.formats.network import Network
@@ -29,6 +30,7 @@ from jnbf_bridges.formats.onnx_tensors import (
     to_array,
     type_name,
 )
+from jnbf_bridges.formats.protobuf_size import count_fields
 
 _SUPPORTED = LAYOUT_OPERATORS | OPERATORS
 _PLAIN_ATTRIBUTES = (
@@ -59,13 +61,17 @@ def parse_onnx(content: bytes, folder: Path | None = None, input_size: int | Non
     program = _Program.of(model.graph)
     shape = _sample_shape(program, input_size)
     function = partial(program.run_flat, shape)
-    return Network(function, math.prod(shape), math.prod(program.output_shape(shape)), content, ".onnx")
+    sizes = math.prod(shape), math.prod(program.output_shape(shape))
+    activations = frozenset(step.kind.lower() for step in program.steps).intersection(ACTIVATIONS)
+    return Network(function, *sizes, content, ".onnx", activations)
 
 
 def _decode(content: bytes) -> ModelProto:
     if content.startswith(b"version https://git-lfs"):
         raise InputError("This is a Git LFS pointer, not the model. Run `git lfs pull`.")
     try:
+        if count_fields(content, ModelProto.DESCRIPTOR, limits.MODEL_FIELDS) > limits.MODEL_FIELDS:
+            raise InputError(f"The graph is too large; the limit is {limits.MODEL_FIELDS:,} protobuf fields.")
         model = ModelProto.FromString(content)
     except (DecodeError, UnicodeDecodeError):
         raise InputError("This is not an ONNX model, or it is truncated or damaged.") from None

@@ -14,7 +14,7 @@ from jnbf.graph import Graph
 from jnbf.problem import Problem
 from jnbf.settings import Settings
 from jnbf_bridges.formats import limits
-from jnbf_bridges.formats.files import PathLike, decode_text, located, read_bytes
+from jnbf_bridges.formats.files import PathLike, decode_text, located, noting_code_page, read_bytes
 from jnbf_bridges.formats.problem_parts import ProblemParts
 from jnbf_bridges.formats.problem_schema import ProblemTables, place_of, validate
 from jnbf_bridges.formats.source import ModelReader, Source
@@ -30,8 +30,12 @@ def load_problem(path: PathLike) -> Problem:
 def read_problem(path: Path, *, confined: bool) -> Problem:
     """When `confined`, the file can name nothing outside its folder, no pickle and no tool."""
     with located(path):
-        text = standard_toml(decode_text(read_bytes(path, limits.PROBLEM_BYTES)))
+        content = read_bytes(path, limits.PROBLEM_BYTES)
+    with located(path), noting_code_page(content):
+        text = standard_toml(decode_text(content))
         document = parse_toml(text)
+        if not document:
+            raise InputError("The file is empty. `jnbf init` lists examples to start from.")
         tables = validate(document)
         if not tables.unsafe and not tables.stay:
             raise InputError("unsafe: This table is missing. Only a problem with stay = true needs none.")

@@ -144,15 +144,15 @@ class ProblemParts:
         self, name: str, inputs: Sequence[str], outputs: Sequence[str] | None, activation: str | None = None
     ) -> Network:
         network = self._reader.read(name, len(inputs), len(outputs) if outputs else None, activation)
-        for verb, size, names in (
-            ("takes", network.input_size, inputs),
-            ("gives", network.output_size, outputs),
+        for size, names, fact in (
+            (network.input_size, inputs, f"takes {network.input_size} inputs"),
+            (network.output_size, outputs, f"gives {network.output_size} outputs"),
         ):
             if names is not None and size != len(names):
-                kind = "inputs" if verb == "takes" else "outputs"
+                batched = outputs and network.input_size * len(outputs) == network.output_size * len(inputs)
                 raise InputError(
-                    f"'{name}' has the wrong width: it {verb} {size} {kind}, "
-                    f"but the problem has {len(names)} for it: {', '.join(names)}."
+                    f"'{name}' has the wrong width: it {fact}, but the problem has {len(names)} for it: "
+                    f"{', '.join(names)}.{' If it takes a batch, export it for one row.' if batched else ''}"
                 )
         return network
 

@@ -190,6 +190,8 @@ def _message(error: Any, document: Mapping[str, Any]) -> str:
         known = ["where", "where_file", *document["states"]]
         if location[2] not in known:
             return f"{place}: Unknown key '{location[2]}'. {suggest(location[2], known)}"
-    advice = DECIMAL_COMMA if isinstance(value, str) and kind == "float_type" and "," in value else ""
+    advice = ""
+    if isinstance(value, str) and kind == "float_type":
+        advice = DECIMAL_COMMA if "," in value else "Write a plain number, with no quotes."
     shown = repr(value)[:80] if not isinstance(value, int) or abs(value) < 1e80 else "so large a number"
     return f"{place}: Expected {_EXPECTED.get(kind, 'another kind of value')}, not {shown}. {advice}".strip()

@@ -10,15 +10,16 @@ from importlib import metadata
 from typing import Any
 
 import numpy as np
-from jnbf.falsification import Trajectory
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from jnbf.barrier import Barrier
 from jnbf.errors import InputError
+from jnbf.falsification import Trajectory
 from jnbf.problem import Problem
 from jnbf.result import Counterexample, OpenCondition, Result, Status
 from jnbf.sets import Box
 from jnbf.settings import Settings, descriptions
+from jnbf_bridges.formats import limits
 from jnbf_bridges.formats.files import decode_text
 
 FORMAT = 1
@@ -77,6 +78,7 @@ def encode_record(record: Mapping[str, Any]) -> bytes:
 
 def decode_record(content: bytes) -> dict[str, Any]:
     """The JSON object of a result, if its format is one that this release reads."""
+    limits.check_limit(sum(map(content.count, b",[{")), limits.RECORD_ENTRIES, "entries")
     text = decode_text(content)
     try:
         record = json.loads(text)
@@ -164,17 +166,13 @@ def result_from_json(record: Mapping[str, Any], problem: Problem, barrier: Barri
     except ValidationError as failure:
         error = failure.errors(include_url=False, include_input=False)[0]
         raise InputError(f"{'.'.join(map(str, error['loc']))}: {error['msg']}.") from None
-    return Result(
-        **dict(claims)
-        | {
-            "problem": problem,
-            "barrier": barrier,
-            "settings": _settings(claims.settings),
-            "trajectory": claims.trajectory and _trajectory(claims.trajectory, problem),
-            "counterexample": claims.counterexample and _counterexample(claims.counterexample, problem),
-            "open_condition": claims.open_condition and _open_condition(claims.open_condition, problem),
-        }
-    )
+    fields: dict[str, Any] = dict(claims) | {
+        "settings": _settings(claims.settings),
+        "trajectory": claims.trajectory and _trajectory(claims.trajectory, problem),
+        "counterexample": claims.counterexample and _counterexample(claims.counterexample, problem),
+        "open_condition": claims.open_condition and _open_condition(claims.open_condition, problem),
+    }
+    return Result(problem=problem, barrier=barrier, **fields)
 
 
 def _settings(saved: Mapping[str, Any] | None) -> Settings | None:

@@ -7,8 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from jnbf.errors import InputError
+from jnbf_bridges.formats import limits
 from jnbf_bridges.formats.files import within
 from jnbf_bridges.formats.network import Network
+from jnbf_bridges.formats.nnet import read_nnet
+from jnbf_bridges.formats.onnx_reader import read_onnx
+from jnbf_bridges.formats.state_dict import read_state_dict
 from jnbf_bridges.formats.toml_text import BACKSLASHES
 
 STATE_DICT_SUFFIXES = (".pt", ".pth")
@@ -45,6 +49,7 @@ class ModelReader:
     def __init__(self, folder: Path, *, confined: bool) -> None:
         self._folder = folder
         self._confined = confined
+        self._bytes_read = 0
         self.models: dict[str, ModelFile] = {}
         self.paths: list[Path] = []
 
@@ -55,6 +60,8 @@ class ModelReader:
         model = ModelFile(path.stem + network.suffix, network.content)
         if self.models.setdefault(name, model) != model:
             raise InputError(f"{path} changed while it was being read.")
+        self._bytes_read += len(network.content)
+        limits.check_limit(self._bytes_read, 2 * limits.MODEL_BYTES, "bytes in all its networks")
         self.paths.append(Path(os.path.realpath(path)))
         return network
 
@@ -67,7 +74,6 @@ class ModelReader:
         return self._folder / os.path.expanduser(portable)
 
     def _network(self, path: Path, inputs: int, outputs: int | None, activation: str | None) -> Network:
-        # Each reader is imported when it is needed, to keep start-up short.
         suffix = path.suffix.lower()
         if suffix in STATE_DICT_SUFFIXES:
             if self._confined:
@@ -77,19 +83,12 @@ class ModelReader:
                     f"{path} is a PyTorch state dict, which does not record its activation. "
                     'Add activation = "relu" (or "tanh", or "sigmoid") beside `file`.'
                 )
-            from jnbf_bridges.formats.state_dict import read_state_dict
-
             return read_state_dict(path, activation, inputs, outputs)
         if suffix not in (".onnx", ".nnet"):
             raise InputError(f"{path}: The format is not supported. Use .onnx, .nnet, .pt or .pth.")
-        if activation is not None and (suffix, activation) != (".nnet", "relu"):
+        network = read_nnet(path) if suffix == ".nnet" else read_onnx(path, inputs)
+        if activation is not None and activation not in network.activations:
             raise InputError(
-                f"{path} sets its own activations. Remove `activation`, which is for state dicts."
+                f"{path} sets its own activations, and has no {activation}. Remove `activation`."
             )
-        if suffix == ".nnet":
-            from jnbf_bridges.formats.nnet import read_nnet
-
-            return read_nnet(path)
-        from jnbf_bridges.formats.onnx_reader import read_onnx
-
-        return read_onnx(path, inputs)
+        return network

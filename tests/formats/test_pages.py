@@ -1,0 +1,23 @@
+import re
+
+import pytest
+
+from jnbf_bridges import load_problem
+from jnbf_bridges.formats.expressions import FUNCTIONS
+from jnbf_bridges.formats.onnx_layout import LAYOUT_OPERATORS
+from jnbf_bridges.formats.onnx_operators import OPERATORS
+from tests.documents import ROOT, blocks
+from tests.formats.samples import write_problem
+
+PAGE = "docs/problem-file.md"
+
+
+def test_the_example_loads(tmp_path):
+    problem = load_problem(write_problem(tmp_path, blocks(PAGE, "toml")[0]))
+    assert problem.step([0.5, 0], [0.01, 0.02]) == pytest.approx([0.5, 0.01 - 0.052])
+    assert problem.unsafe[1].contains([[-2, 0.5], [-2, 0.6]]).tolist() == [True, False]
+
+
+def test_every_function_and_operator_is_listed():
+    code = " ".join(re.findall(r"`([^`\n]+)`", (ROOT / PAGE).read_text(encoding="utf-8")))
+    assert {*FUNCTIONS, *OPERATORS, *LAYOUT_OPERATORS} <= set(re.findall(r"\w+", code))
