@@ -1,7 +1,5 @@
 """The analytic center of a polytope: the point that the cutting-plane method asks about next."""
 
-from collections.abc import Callable
-from functools import cache
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -9,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jnbf.compilation import compiled
 from jnbf.errors import InputError
 from jnbf.learn.newton import CenterStatus, solve
 from jnbf.precision import float64, is_traced
@@ -75,24 +74,8 @@ def analytic_center(
     ]
     # Constants may reach here from inside a caller's `jit`; they are solved at once all the same.
     with float64(), jax.core.eval_context():
-        point, status, dual, iterations = map(np.array, _compiled()(*arguments, start))
+        point, status, dual, iterations = map(np.array, compiled(solve, optimization=1)(*arguments, start))
     return Center(point, CenterStatus(int(status)), dual[:rows], int(iterations))
-
-
-@cache
-def _compiled() -> Callable[..., Any]:
-    """The solver is many tiny kernels between matrix products. On a CPU, these options compile it in a
-    third of the time, and it runs no slower. They are not part of JAX's stable interface."""
-    options = {
-        "xla_backend_optimization_level": 1,
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_disable_hlo_passes": "tree_reduction_rewriter",
-    }
-    try:
-        jax.jit(lambda: None, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        options = {}
-    return jax.jit(solve, compiler_options=options if jax.default_backend() == "cpu" else None)
 
 
 def _padded(rows: int) -> int:

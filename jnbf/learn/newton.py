@@ -70,8 +70,8 @@ def solve(
 ) -> tuple[Array, Array, Array, Array]:
     """The point, the status, the dual and the number of iterations."""
     polytope = normalise(G, h, mask)
-    # A maximum would not do for NaN, which XLA's may drop.
-    size = jnp.minimum(jnp.abs(G), jnp.where(jnp.isfinite(G), 1, jnp.nan)).sum(axis=1)
+    # 0 for a zero row, and NaN for one that is not finite.
+    size = jnp.where(jnp.isfinite(G), jnp.abs(G), jnp.nan).sum(axis=1)
     absurd = mask & (size == 0) & (h < 0)
     broken = mask & ~((size >= 0) & (h > -jnp.inf))
     status = jnp.select([broken.any(), absurd.any()], [CenterStatus.FAILED, CenterStatus.EMPTY], _RUNNING)
@@ -124,93 +124,114 @@ def _rebase(polytope: Polytope, frame: _Frame, factor: Array) -> _Frame:
     return _Frame(directions * seen[:, None], effects * seen[:, None])
 
 
+class _Step(NamedTuple):
+    """Changes of the state, and how much of them keeps the slack and the dual from going negative."""
+
+    point: Array
+    shift: Array
+    slack: Array
+    dual: Array
+    primal_limit: Array
+    dual_limit: Array
+
+
+class _System:
+    """The Newton equations at one state, factorised. A step aims at s y = target."""
+
+    def __init__(self, polytope: Polytope, frame: _Frame, state: _State) -> None:
+        self.frame, self.state, self.live = frame, state, polytope.live
+        rounding = epsilon(state.slack)
+        self.ratio = state.dual / state.slack
+        self.noise = 2 * rounding * (jnp.abs(polytope.h) + polytope.magnitude @ jnp.abs(state.point))
+        drift = polytope.h - polytope.G @ state.point + state.shift - state.slack
+        self.drift = jnp.where(self.live & (jnp.abs(drift) > self.noise), drift, 0)
+
+        hessian = (frame.effects * self.ratio) @ frame.effects.T
+        diagonal = jnp.diagonal(hessian)
+        damping = jnp.where(diagonal > 0, (len(diagonal) + 16) * rounding * diagonal, 1)
+        self.factor = cholesky(hessian + jnp.diag(damping), symmetrize_input=False)
+        self.ill_conditioned = jnp.any(jnp.diagonal(self.factor) ** 2 < rounding**0.5 * diagonal)
+        self.has_line = jnp.any(diagonal == 0)
+
+        # The predictor aims at the smallest shift while outside, and at the center once inside.
+        target = (self.live & (state.shift == 0)).astype(state.slack.dtype)
+        moves, effects = self._solve(jnp.stack([self.ratio, target / state.slack - self.ratio * self.drift]))
+        self.shift_move, self.opening = moves[0], self.live - effects[0]
+        self.predictor = self._step(target, self._shift_change(target), moves[1], effects[1])
+
+    def corrector(self, target: Array) -> _Step:
+        shift = self._shift_change(target)
+        # G'(y/s) opening is 0 but for the first solve's error, which this solve therefore removes.
+        force = target / self.state.slack - self.ratio * (self.drift + shift * self.opening)
+        (move,), (effect,) = self._solve(force[None])
+        return self._step(target, shift, move, effect)
+
+    def _solve(self, forces: Array) -> tuple[Array, Array]:
+        """For each row of forces, x and G x, where G'(y/s)G x = G' force."""
+        half = triangular_solve(self.factor, self.frame.effects @ forces.T, left_side=True, lower=True)
+        whole = triangular_solve(self.factor, half, left_side=True, lower=True, transpose_a=True).T
+        return whole @ self.frame.directions, whole @ self.frame.effects
+
+    def _shift_change(self, target: Array) -> Array:
+        """The change that keeps the sum of the dual."""
+        _, shift, slack, dual, *_ = self.state
+        stiffness = jnp.maximum((self.ratio * self.opening**2).sum(), jnp.finfo(slack.dtype).tiny)
+        change = ((target / slack - self.ratio * self.drift) * self.opening - dual).sum() / stiffness
+        return jnp.where(shift > 0, jnp.maximum(change, -4 * shift), 0)
+
+    def _step(self, target: Array, shift: Array, move: Array, effect: Array) -> _Step:
+        old = self.state
+        slack = self.drift + shift * self.opening + effect
+        dual = target / old.slack - self.ratio * slack - old.dual
+        falls = jnp.stack([-slack / old.slack, jnp.where(self.live, -dual / old.dual, 0)]).max(axis=1)
+        return _Step(shift * self.shift_move - move, shift, slack, dual, *(1 / jnp.maximum(falls, 0.5)))
+
+
 def _iterate(polytope: Polytope, frame: _Frame, state: _State) -> _State:
-    point, shift, slack, dual = state.point, state.shift, state.slack, state.dual
-    live, rounding, outside = polytope.live, epsilon(slack), shift > 0
-    count = live.sum(dtype=slack.dtype)
-    ratio = dual / slack
-    noise = 2 * rounding * (jnp.abs(polytope.h) + polytope.magnitude @ jnp.abs(point))
-    drift = polytope.h - polytope.G @ point + shift - slack
-    drift = jnp.where(live & (jnp.abs(drift) > noise), drift, 0)
-
-    hessian = (frame.effects * ratio) @ frame.effects.T
-    diagonal = jnp.diagonal(hessian)
-    damping = jnp.where(diagonal > 0, (len(point) + 16) * rounding * diagonal, 1)
-    factor = cholesky(hessian + jnp.diag(damping), symmetrize_input=False)
-    ill_conditioned = jnp.any(jnp.diagonal(factor) ** 2 < rounding**0.5 * diagonal)
-
-    def respond(force: Array) -> Array:
-        """In the frame's coordinates, the x that solves G'(y/s)G x = G' force."""
-        half = triangular_solve(factor, frame.effects @ force, left_side=True, lower=True)
-        return triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
-
-    def shift_change(target: Array) -> Array:
-        """The change that keeps the sum of the dual, in a step that aims at s y = target."""
-        change = ((target / slack - ratio * drift) * opening - dual).sum() / stiffness
-        return jnp.where(outside, jnp.maximum(change, -4 * shift), 0)
-
-    def lengths(d_slack: Array, d_dual: Array, share: float) -> Array:
-        falls = jnp.stack([-d_slack / slack, jnp.where(live, -d_dual / dual, 0)]).max(axis=1)
-        return share / jnp.maximum(falls, share)
-
-    # The predictor aims at the smallest shift while outside, and at the center once inside.
-    target = (live & ~outside).astype(slack.dtype)
-    responses = respond(jnp.stack([ratio, target / slack - ratio * drift], axis=1)).T
-    shift_effect, effect = responses @ frame.effects
-    shift_move, move = responses @ frame.directions
-    opening = live - shift_effect
-    stiffness = jnp.maximum((ratio * opening**2).sum(), jnp.finfo(slack.dtype).tiny)
-    d_slack = drift + shift_change(target) * opening + effect
-    d_dual = target / slack - ratio * d_slack - dual
-    primal_length, dual_length = lengths(d_slack, d_dual, 1)
-    predicted = dual + dual_length * d_dual
+    system, outside = _System(polytope, frame, state), state.shift > 0
+    guess = system.predictor
+    slack = state.slack + jnp.minimum(guess.primal_limit, 1) * guess.slack
+    dual = state.dual + jnp.minimum(guess.dual_limit, 1) * guess.dual
     # Inside, the error bounds the Newton decrement, which is at least 1 everywhere in an unbounded set.
-    error, blur, gap = jnp.stack(
-        [(dual * d_slack) ** 2, (noise / slack) ** 2, (slack + primal_length * d_slack) * predicted / count]
-    ).sum(axis=1)
-    centered = ~outside & (error <= jnp.clip(4 * blur, rounding**0.8, 0.1))
-    free_move = jnp.where(polytope.reach < jnp.inf, 0, jnp.abs(move)).max()
-    is_ray = (free_move > 0) & (effect.min() > -tolerance(slack) * free_move)
+    terms = [(state.dual * guess.slack) ** 2, (system.noise / state.slack) ** 2, slack * dual, polytope.live]
+    error, blur, gap, count = jnp.stack(terms, dtype=slack.dtype).sum(axis=1)
+    centered = ~outside & (error <= jnp.clip(4 * blur, epsilon(slack) ** 0.6, 0.1))
+    free_move = jnp.where(polytope.reach < jnp.inf, 0, jnp.abs(guess.point)).max()
+    is_ray = (free_move > 0) & (guess.slack.min() > -tolerance(slack) * free_move)
 
     # The corrector allows for the product of the two changes, which the predictor left out.
-    product = d_slack * d_dual
-    target = live * jnp.where(outside, jnp.minimum(gap, 1) ** 3 - product, 1 - jnp.clip(product, -1, 0.5))
-    d_shift = shift_change(target)
-    # G'(y/s) opening is 0 but for the first solve's error, which this solve therefore removes.
-    d_slack = drift + d_shift * opening
-    response = respond((target / slack - ratio * d_slack)[:, None])[:, 0]
-    d_slack = d_slack + response @ frame.effects
-    d_dual = target / slack - ratio * d_slack - dual
-    primal_length, dual_length = lengths(d_slack, d_dual, _STEP_SHARE)
-    furthest = dual + jnp.minimum(dual_length / _STEP_SHARE, 1) * d_dual
-    empty, flat, certificate = examine_dual(polytope, furthest, point, shift)
-    arrives = outside & (shift + primal_length * d_shift <= 0)
-    primal_length = jnp.where(arrives, -shift / d_shift, primal_length)
-    next_point = point + primal_length * (d_shift * shift_move - response @ frame.directions)
-    next_shift = jnp.where(arrives, 0, shift + primal_length * d_shift)
-    next_slack = slack + primal_length * d_slack
-    products = next_slack * (dual + dual_length * d_dual)
-    products = jnp.where(next_shift > 0, products * count / products.sum(), jnp.clip(products, 0.01, 100))
-    next_dual = live * jnp.where(centered, 1, products) / next_slack
+    product = guess.slack * guess.dual
+    target = jnp.where(outside, jnp.minimum(gap / count, 1) ** 3 - product, 1 - jnp.clip(product, -3, 0.5))
+    step = system.corrector(polytope.live * target)
+    furthest = state.dual + jnp.minimum(step.dual_limit, 1) * step.dual
+    empty, flat, certificate = examine_dual(polytope, furthest, state.point, state.shift)
 
     status = jnp.int32(_RUNNING)
     for reached, code in [  # A later line overrules an earlier one.
         (centered, CenterStatus.CONVERGED),
-        (~outside & (is_ray | jnp.any(diagonal == 0)), CenterStatus.UNBOUNDED),
-        (centered & jnp.any(slack <= 2 * noise), CenterStatus.NO_INTERIOR),
-        (ill_conditioned, _ILL_CONDITIONED),
+        (~outside & (is_ray | system.has_line), CenterStatus.UNBOUNDED),
+        (centered & jnp.any(state.slack <= 2 * system.noise), CenterStatus.NO_INTERIOR),
+        (system.ill_conditioned, _ILL_CONDITIONED),
         (~jnp.isfinite(error) | (state.iterations + 1 >= MAX_ITERATIONS), CenterStatus.FAILED),
         (flat, CenterStatus.NO_INTERIOR),
         (empty, CenterStatus.EMPTY),
     ]:
         status = jnp.where(reached, jnp.int32(code), status)
     moves = (status == _RUNNING) | (status == CenterStatus.CONVERGED)
-    return _State(
-        point=jnp.where(moves, next_point, point),
-        shift=jnp.where(moves, next_shift, shift),
-        slack=jnp.where(moves, next_slack, slack),
-        dual=jnp.where(empty | flat, certificate, jnp.where(moves, next_dual, dual)),
-        factor=factor,
-        status=status,
-        iterations=state.iterations + 1,
-    )
+    moved = _take(step, state, polytope.live, count, centered)
+    point, shift, slack, dual = (jnp.where(moves, new, old) for new, old in zip(moved, state, strict=False))
+    dual = jnp.where(empty | flat, certificate, dual)
+    return _State(point, shift, slack, dual, system.factor, status, state.iterations + 1)
+
+
+def _take(step: _Step, state: _State, live: Array, count: Array, is_last: Array) -> tuple[Array, ...]:
+    """The point, shift, slack and dual after a step, which stops where the shift reaches 0."""
+    length, dual_length = (jnp.minimum(_STEP_SHARE * end, 1) for end in (step.primal_limit, step.dual_limit))
+    arrives = (state.shift > 0) & (state.shift + length * step.shift <= 0)
+    length = jnp.where(arrives, -state.shift / step.shift, length)
+    shift = jnp.where(arrives, 0, state.shift + length * step.shift)
+    slack = state.slack + length * step.slack
+    # Outside, the dual's scale is free, so s y is kept at 1 on average. Inside, no s y may stray far from 1.
+    products = slack * (state.dual + dual_length * step.dual)
+    products = jnp.where(shift > 0, products * count / products.sum(), jnp.clip(products, 0.01, 100))
+    return state.point + length * step.point, shift, slack, live * jnp.where(is_last, 1, products) / slack

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import jnbf.learn.center
 from jnbf import CenterStatus, InputError, analytic_center
+from jnbf.compilation import compiled
 from jnbf.precision import float64
 from tests.core.polytopes import boxed, newton_decrement, proves_empty, relu_cuts
 
@@ -193,8 +194,7 @@ def test_under_jit_and_vmap_each_set_gets_its_own_status(dtype, accuracy):
     limits = np.stack([h, h, np.append(h[:-1], -0.1), h * np.nan])
     masks = np.ones(limits.shape, bool)
     masks[0, -1] = False
-    quickly = {"xla_backend_optimization_level": 0}
-    solve = jax.jit(jax.vmap(analytic_center, in_axes=(None, 0, 0, None)), compiler_options=quickly)
+    solve = compiled(jax.vmap(analytic_center, in_axes=(None, 0, 0, None)), optimization=0)
     with float64() if dtype is np.float64 else jax.enable_x64(False):
         centers = jax.device_get(solve(G.astype(dtype), limits.astype(dtype), masks, inside.astype(dtype)))
     expected = [CenterStatus[name] for name in ("CONVERGED", "NO_INTERIOR", "EMPTY", "FAILED")]

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from scipy.optimize import linprog
 
+from jnbf.compilation import compiled
 from jnbf.errors import InputError, suggest
 from jnbf.learn.center import Center, CenterStatus, Learner
 from jnbf.learn.polytope import balance, examine_dual, normalise
@@ -19,6 +20,9 @@ from jnbf_bridges.extras import require
 NEAREST_MARGIN = 1e-3
 """How far inside the set the nearest last layer is kept, as a share of the trained layer's largest entry.
 On the boundary, a counterexample would only just be cut off, and its neighbours would not be."""
+
+_CLARABEL = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12, "max_step_fraction": 0.9}
+"""By default its point is only good to about 1e-4, and its long steps now and then stall."""
 
 
 def make_learner(name: str) -> Learner | None:
@@ -43,8 +47,7 @@ def cvxpy_center(
     program = cp.Problem(cp.Maximize(cp.sum(cp.log(rows.h[rows.used] - rows.G[rows.used] @ point))))
     try:
         with warnings.catch_warnings(action="ignore"):
-            # At the default 1e-8, the point is only good to about 1e-5.
-            program.solve(solver="CLARABEL", tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+            program.solve(solver="CLARABEL", **_CLARABEL)
     except cp.SolverError:
         return _failure(rows, start, rows.deepest())
     if program.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE) or not rows.depth(point.value) > 0:
@@ -94,7 +97,7 @@ def _projection() -> Callable[..., Any]:
         )
         return found.primal[0], found.dual_ineq[0], state.iter_num
 
-    return jax.jit(shortest)
+    return compiled(shortest)
 
 
 class _Deepest(NamedTuple):
@@ -143,14 +146,13 @@ def _failure(rows: _Rows, start: np.ndarray, deepest: _Deepest | None = None) ->
     """FAILED, unless the dual passes the same checks as the Newton solver's own."""
     if deepest is not None:
         with float64():
-            empty, flat, dual = jax.device_get(_examine(rows, deepest))
+            empty, flat, dual = jax.device_get(compiled(_examine, optimization=0)(rows, deepest))
         if empty or flat:
             status = CenterStatus.EMPTY if empty else CenterStatus.NO_INTERIOR
             return Center(deepest.point, status, dual / rows.scale, 0)
     return Center(start, CenterStatus.FAILED, np.zeros(len(rows.h)), 0)
 
 
-@jax.jit
 def _examine(rows: Any, deepest: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
     polytope = normalise(rows.G, rows.h, rows.used)
     shift = (polytope.G @ deepest.point - polytope.h).max()
