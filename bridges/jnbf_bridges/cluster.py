@@ -1,5 +1,6 @@
 """Runs a sweep's chunks on a Dask cluster, and brings their events back. No folder need be shared."""
 
+import logging
 import pickle
 import uuid
 from collections.abc import Iterator
@@ -54,8 +55,18 @@ def connect(address: str) -> Iterator[Cluster]:
     relay = ThreadPoolExecutor(max_workers=1)
     with ExitStack() as cleanup:
         cleanup.callback(relay.shutdown, cancel_futures=True)
-        cleanup.callback(client.close)
+        cleanup.callback(_close, client)
         yield Cluster(client, relay)
+
+
+def _close(client: Any) -> None:
+    """A client that has lost its scheduler logs a traceback as it closes, after the runs have said so."""
+    log = logging.getLogger("distributed.client")
+    disabled, log.disabled = log.disabled, True
+    try:
+        client.close()
+    finally:
+        log.disabled = disabled
 
 
 def _publish(topic: str, event: Event) -> None:

@@ -7,6 +7,7 @@ import pytest
 
 import jnbf as core
 from jnbf_bridges import examples, load_problem, load_result
+from jnbf_bridges.cli import request
 from tests.cli.driving import contents, edit, saved
 
 HOPELESS = ["--set", "max_rounds=1", "--set", "learning_rate=1e-9", "--no-fine-tune"]
@@ -15,7 +16,7 @@ HOPELESS = ["--set", "max_rounds=1", "--set", "learning_rate=1e-9", "--no-fine-t
 def test_json_is_the_saved_result_and_progress_is_plain(first_run, cache_home):
     folder, outcome = first_run
     result = saved(folder)
-    assert outcome.json.pop("folder") == str(Path("jnbf-results", "double_integrator-1"))
+    assert outcome.json["folder"] == str(Path("jnbf-results", "double_integrator-1"))
     assert all(result[key] == value for key, value in outcome.json.items() if key != "folder")
     assert (result["status"], result["seed"]) == ("certified", 0)
     assert "round 1 | train" in outcome.err
@@ -119,3 +120,15 @@ def test_export_twice_keeps_both(jnbf, certified):
     assert (Path(first["folder"]).name, Path(second["folder"]).name) == ("export", "export-2")
     names = {path.name for path in (certified / "export").iterdir()}
     assert names >= {"instances.csv", "initial.onnx", "unsafe.vnnlib", "decrease.onnx"}
+
+
+def test_a_result_folder_cannot_give_certify_a_program(jnbf, certified, monkeypatch):
+    def refuse(options, problem):
+        raise core.InputError(f"{options.verifier} at {options.abcrown}")
+
+    monkeypatch.setattr(request, "make_verifier", refuse)
+    with (certified / "problem.toml").open("a") as file:
+        file.write('\n[settings]\nverifier = "abcrown"\nabcrown = "theirs"\n')
+    assert jnbf("certify", certified, "--json").json["error"] == "abcrown at None"
+    (certified / "result.json").unlink()
+    assert jnbf("certify", certified, "--json").json["error"].endswith("theirs")

@@ -92,3 +92,19 @@ def test_a_deadline_interrupts_a_wait_and_then_abandons_work_that_goes_on(monkey
             overrun()
         assert dog.reason == watchdog.OUT_OF_TIME
         assert abandoned.wait(60)
+
+
+def test_an_interrupt_that_python_drops_is_raised_again(capfd):
+    class Finalised:
+        def __del__(self):
+            signal.raise_signal(signal.SIGTERM)
+
+    def work():
+        with dog.interruptible():
+            Finalised()
+            time.sleep(60)
+
+    dog = watchdog.Watchdog(lambda: None)
+    with dog.watching(), pytest.raises(KeyboardInterrupt):
+        work()
+    assert capfd.readouterr().err == ""

@@ -48,7 +48,7 @@ def certify(session: Session, request: Request) -> Report:
             return _report(saved, folder)
         else:
             seed = saved.seed or 0
-            settings = request.settings(problem, saved.settings and saved.settings.to_dict())
+            settings = request.settings(problem, saved.settings.to_dict() if saved.settings else None)
     note(f"{'Resuming' if checkpoint else 'Certifying'} {request.problem} with seed {seed} in {folder}")
 
     display = progress.display()

@@ -1,6 +1,7 @@
 """Saves each run's checkpoints and result as they come, so that a stop at any moment loses nothing."""
 
 import threading
+import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -25,6 +26,7 @@ class Recorder:
         self._display = display
         self._on_finished = on_finished
         self._checkpoints = dict(resumed)
+        self._checkpointed_at: dict[int, float] = {}
         self._results: dict[int, Result] = {}
         self._saved: set[int] = set()
         self._closed = False
@@ -45,9 +47,17 @@ class Recorder:
         with self._lock:
             self._closed = True
             self._display.close()
-            for run, checkpoint in self._checkpoints.items():
-                best = checkpoint.result
-                self._results.setdefault(run, replace(best, message=f"{reason} {best.message}".strip()))
+            running = self._checkpointed_at.keys() - self._results.keys()
+            for run in self._checkpoints.keys() - self._results.keys():
+                best = self._checkpoints[run].result
+                # Runs side by side share the time since they last reported.
+                since = (
+                    (time.monotonic() - self._checkpointed_at[run]) / len(running) if run in running else 0
+                )
+                seconds = {**best.seconds, "total": best.seconds.get("total", 0.0) + since}
+                self._results[run] = replace(
+                    best, message=f"{reason} {best.message}".strip(), seconds=seconds
+                )
             for run in self._results.keys() - self._saved:
                 self._save(run)
             return self._results
@@ -58,6 +68,7 @@ class Recorder:
                 self._display.update(event)
             case Checkpoint():
                 self._checkpoints[event.run] = event
+                self._checkpointed_at[event.run] = time.monotonic()
                 save_checkpoint(event, self._folders[event.run])
             case Finished():
                 result = event.result

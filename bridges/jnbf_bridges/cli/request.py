@@ -11,6 +11,7 @@ from jnbf import InputError, Problem, Settings
 from jnbf.errors import suggest
 from jnbf_bridges import examples
 from jnbf_bridges.cli.terminal import note
+from jnbf_bridges.formats.folder import INDEX
 from jnbf_bridges.options import PROGRAM_PATHS, ToolOptions, split_settings
 from jnbf_bridges.solvers import make_verifier
 
@@ -42,7 +43,12 @@ class Request:
     def tools(self, problem: Problem) -> dict[str, Any]:
         """The `verifier` and `learner` arguments. A tool that is missing is an error now, before training."""
         _, changes = split_settings(self.changes)
-        options = ToolOptions(**{**problem.source.tools, **changes})
+        from_file = dict(problem.source.tools)
+        if problem.source.paths[0].with_name(INDEX).exists():  # A result may have come from anyone.
+            for name in from_file.keys() & PROGRAM_PATHS:
+                note(f"Ignoring {name} in a result folder's problem; --set gives it.")
+                del from_file[name]
+        options = ToolOptions(**from_file | changes)
         tools: dict[str, Any] = {"verifier": make_verifier(options, problem)}
         if options.learner != ToolOptions.learner:
             from jnbf_bridges.solvers.learners import make_learner
@@ -55,6 +61,8 @@ def find_problem(name: str) -> Path:
     """A file, the problem in a folder, or else a bundled example."""
     path = Path(name)
     if (path / "problem.toml").is_file():
+        if name in examples.names():
+            note(f"Using {path / 'problem.toml'}, not the bundled example of that name.")
         return path / "problem.toml"
     if name in examples.names() and not path.is_file():
         return examples.path(name)

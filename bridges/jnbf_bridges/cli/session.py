@@ -11,7 +11,8 @@ from jnbf_bridges.cli.watchdog import Watchdog
 OVERRUN_SECONDS = 2.0
 """The library keeps its own deadline, and can then say what is open; it gets this long to do so."""
 
-SLOWEST_START_UP = 5.0
+SLOWEST_START_UP = 10.0
+"""Start-up is not part of the timeout, but may outlast it by only this much."""
 
 
 class Session:

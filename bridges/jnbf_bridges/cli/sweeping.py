@@ -47,7 +47,7 @@ def sweep(session: Session, request: Request, plan: Plan) -> Report:
     name = f"{folders.default_name(file)}-sweep"
     chosen = request.out or (folders.latest_folder(name) if request.resume else None)
     earlier = summary.read(chosen) if chosen and request.resume and summary.is_sweep(chosen) else None
-    settings = request.settings(problem, earlier and earlier.settings)
+    settings = request.settings(problem, earlier.settings if earlier else None)
     runs = _plan_runs(plan, request.seed, settings, earlier)
     record = Summary(problem_digest=problem_digest(problem), settings=settings.to_dict(), runs=runs)
     if earlier is not None and earlier.problem_digest != record.problem_digest:

@@ -4,6 +4,7 @@ import _thread
 import math
 import signal
 import socket
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -39,7 +40,17 @@ class Watchdog:
 
     @contextmanager
     def interruptible(self) -> Iterator[None]:
+        report_others = sys.unraisablehook
+
+        def rearm(ignored: "sys.UnraisableHookArgs") -> None:
+            # Python drops an interrupt that lands in a finaliser, or in JAX's garbage-collection callback.
+            if ignored.exc_type is KeyboardInterrupt:
+                self._armed = True
+            else:
+                report_others(ignored)
+
         try:
+            sys.unraisablehook = rearm
             self._armed = True
             if self.reason:
                 raise KeyboardInterrupt
@@ -47,6 +58,7 @@ class Watchdog:
             yield
         finally:
             self._armed = False
+            sys.unraisablehook = report_others
 
     @contextmanager
     def watching(self) -> Iterator[None]:
@@ -88,8 +100,8 @@ class Watchdog:
                     self._stop(INTERRUPTED)
             if self.reason is None and time.monotonic() > self._deadline:
                 self._stop(OUT_OF_TIME)
-                if self._armed:
-                    _interrupt_main_thread()
+            if self.reason and self._armed:
+                _interrupt_main_thread()
         self._abandon()
 
 

@@ -1,6 +1,7 @@
 """A result in the plane of two states."""
 
 import textwrap
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -76,18 +77,18 @@ def _draw_region(
     points = scene.grid(point, plane, lower, upper, 2 if region.where is None else RESOLUTION)
     fill = to_rgba(colour, style.SET_ALPHA)
     share = ((upper - lower) / scene.widths(problem))[plane]
-    if np.all(share < 0.01):  # Too small to see, so it is ringed.
-        ax.plot(*lower[plane], "o", color=colour, fillstyle="none", ms=10, zorder=3)
+    if np.all(share < 0.025):  # Too small to see, so it is ringed.
+        ax.plot(*region.box.center[plane], "o", color=colour, fillstyle="none", ms=10, zorder=3)
     if not region.contains(points).any():
         if np.any(share < 1):
             name = f"{name} (off the slice)" if region.where is None else f"box round the {name}"
             ax.add_patch(
                 _rectangle(lower[plane], upper[plane], fill=False, color=colour, ls="--", label=name)
             )
-    elif region.where is None:
+    elif (inequalities := region.graph) is None:
         ax.add_patch(_rectangle(lower[plane], upper[plane], facecolor=fill, edgecolor=colour, label=name))
     else:
-        excess = region.where.evaluate(points).max(axis=-1)
+        excess = inequalities.evaluate(points).max(axis=-1)
         x, y = points[..., plane[0]], points[..., plane[1]]
         ax.contourf(x, y, excess, levels=[-np.inf, 0], colors=[fill], zorder=2)
         _draw_zero_level(ax, x, y, excess, "", color=colour, linewidth=1, linestyle="-")
@@ -182,5 +183,5 @@ def _draw_open_places(ax: Axes, result: Result, plane: Plane) -> None:
             )
 
 
-def _rectangle(lower: np.ndarray, upper: np.ndarray, **look: object) -> Rectangle:
+def _rectangle(lower: np.ndarray, upper: np.ndarray, **look: Any) -> Rectangle:
     return Rectangle((lower[0], lower[1]), upper[0] - lower[0], upper[1] - lower[1], zorder=2, **look)
