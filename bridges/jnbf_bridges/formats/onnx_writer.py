@@ -54,7 +54,7 @@ def graph_to_onnx(graph: Graph) -> ModelProto:
 
 def condition_to_onnx(condition: Condition) -> ModelProto:
     """The model of a condition that is exported, and that the outside verifiers read."""
-    model = graph_to_onnx(condition.fused)
+    model = graph_to_onnx(condition.pruned)
     # onnxruntime has no float64 Atan, and α,β-CROWN cannot bound one through casts. Given a local function
     # of the same name, the first runs its body and the second goes by its name.
     arctangents = [node for node in model.graph.node if node.op_type == "Atan"]

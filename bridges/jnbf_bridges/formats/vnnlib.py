@@ -8,7 +8,7 @@ from jnbf.verify.exact import decide_exactly
 
 
 def condition_to_vnnlib(condition: Condition, input_names: Sequence[str] = ()) -> str:
-    """The property that goes with the ONNX model of `condition.fused`.
+    """The property that goes with the model from `condition_to_onnx`.
 
     VNN-LIB has no strict comparison, so a value or guard of exactly 0 counts as a violation.
     """

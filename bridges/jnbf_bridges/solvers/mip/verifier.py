@@ -11,7 +11,6 @@ import numpy as np
 from jnbf import Box, Condition, InputError, NativeVerifier, node_bounds
 from jnbf.errors import suggest
 from jnbf.graph import fuse, trace
-from jnbf.graph.fusion import without_idle_units
 from jnbf.verify.counterexamples import confirmed
 from jnbf.verify.protocol import Verdict
 from jnbf_bridges.extras import require
@@ -121,7 +120,7 @@ class MipVerifier:
 
     def _search(self, condition: Condition, goal: Goal, deadline: float) -> Outcome:
         network = read_onnx(condition_to_onnx(condition))
-        graph = without_idle_units(fuse(trace(network.function, network.input_size)))
+        graph = fuse(trace(network.function, network.input_size))
         # The file has no place for the rounding of fused weights, so it is charged to the outputs.
         last = graph.nodes[-1]
         last = replace(last, bias_error=last.bias_error + export_error(condition.fused, condition.domain))
