@@ -12,8 +12,9 @@ from jnbf.graph import Graph, trace
 from jnbf.learn.attack import Attack, attack
 from jnbf.learn.center import Center, CenterStatus, Learner, analytic_center
 from jnbf.learn.initialization import init_barrier, shrink_and_perturb
+from jnbf.learn.risk import Rates, risk
 from jnbf.learn.samples import Samples, draw_samples
-from jnbf.learn.training import Rates, risk, train
+from jnbf.learn.training import train
 from jnbf.problem import Problem
 from jnbf.result import Counterexample, OpenCondition, Result
 from jnbf.search.api import certify, sweep

@@ -15,6 +15,7 @@ from jnbf.precision import is_traced
 
 FACE_SHARE = 0.3
 """Conditions are hardest on a box's boundary, which uniform samples never touch."""
+_PATIENT_POINTS, _PATIENT_STEPS = 32, 400
 
 
 @jax.tree_util.register_pytree_node_class
@@ -57,6 +58,11 @@ class Box:
     @property
     def radius(self) -> Numbers:
         return self.upper / 2 - self.lower / 2
+
+    @property
+    def unit(self) -> np.ndarray:
+        """A length to measure each side by: its radius, unless that is 0."""
+        return np.where(self.radius > 0, self.radius, np.maximum(abs(self.center), 1))
 
     def contains(self, points: ArrayLike) -> Numbers:
         """Whether each point, along the last axis, is in the box."""
@@ -120,12 +126,17 @@ def sample_region(
     graph = region.graph
     if graph is None:
         return points
+    region = Region(region.box, graph)
     # Points that miss are projected, which also covers the boundary; a second draw adds to the inside.
     missed = ~region.contains(points)
     points[missed] = project(graph, region.box, points[missed])
-    extra = sample_box(region.box, rng, count, face_share)
-    found = np.concatenate([points, extra])
-    return rng.permutation(found[Region(region.box, graph).contains(found)])[:count]
+    found = np.concatenate([points, sample_box(region.box, rng, count, face_share)])
+    found = found[region.contains(found)]
+    if len(found) < min(count, _PATIENT_POINTS):
+        # Toward a tiny set, the steps zigzag for a long time.
+        late = project(graph, region.box, points[:_PATIENT_POINTS], _PATIENT_STEPS)
+        found = np.concatenate([found, late[region.contains(late)]])
+    return rng.permutation(found)[:count]
 
 
 def project(inequalities: Graph, box: Box, points: np.ndarray, steps: int = 30) -> np.ndarray:

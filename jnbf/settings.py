@@ -70,7 +70,7 @@ class Settings:
     activation: str = _setting("relu", _ACTIVATION, "The barrier's activation: relu, tanh or sigmoid.")
     comparison_start: float | None = _setting(None, _real(0), "Where A's diagonal starts; varied if unset.")
     comparison_floor: float | None = _setting(
-        None, _real(0), "The least value of A's diagonal; from the plant's pace if unset."
+        None, _real(0), "The least value of A's diagonal; varied if unset."
     )
 
     samples: int = _setting(16384, _whole(16, 10**7), "Samples of the workspace; each set gets half as many.")
@@ -91,7 +91,7 @@ class Settings:
     augment_radius: float = _setting(0.05, _real(0), "How near, as a share of the domain's half-width.")
 
     fine_tune: bool = _setting(True, _SWITCH, "Fine-tune the last layer by cutting planes.")
-    fine_tune_steps: int = _setting(12, _whole(1), "Cutting-plane iterations in a round.")
+    fine_tune_steps: int = _setting(20, _whole(1), "Cutting-plane iterations in a round.")
     cuts_per_step: int = _setting(
         64, _whole(1, 10**4), "Counterexamples of a condition that an iteration adds."
     )

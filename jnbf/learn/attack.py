@@ -4,14 +4,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jnbf.barrier import Barrier
 from jnbf.conditions import Requirement, residuals
 
-_FIRST_STEP, _LAST_STEP = 0.1, 1e-3
-"""As shares of the box's half-width."""
+_FIRST_STEPS = (0.1, 0.3, 0.03, 0.01)
+"""As shares of the box's half-width. Restarts take them in turn, for wide hills and for narrow ridges."""
+_SHRINKAGE = 0.01
 
 
 class Attack(NamedTuple):
@@ -48,7 +50,7 @@ def attack(
         worst = Attack(
             jnp.where(better[:, None], points, worst.points), jnp.where(better, found, worst.residuals)
         )
-        stride = _FIRST_STEP * (_LAST_STEP / _FIRST_STEP) ** (index / steps) * box.radius
+        stride = np.resize(_FIRST_STEPS, (len(points), 1)) * _SHRINKAGE ** (index / steps) * box.radius
         moved = points + stride * jnp.sign(jnp.nan_to_num(gradients))
         return jnp.clip(moved, box.lower, box.upper).astype(points.dtype), worst
 

@@ -35,8 +35,7 @@ def init_barrier(
         )
     outputs = settings.outputs or DEFAULT_OUTPUTS
     start = 1.0 if settings.comparison_start is None else settings.comparison_start
-    center, radius = problem.workspace.center, problem.workspace.radius
-    scale = 1 / np.where(radius > 0, radius, np.maximum(abs(center), 1))
+    center, scale = problem.workspace.center, 1 / problem.workspace.unit
     return Barrier(basis, *_draw(basis, problem.size, outputs, key), start * np.eye(outputs), center, scale)
 
 

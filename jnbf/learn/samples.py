@@ -15,7 +15,7 @@ from jnbf.settings import Settings
 Points = Mapping[str, np.ndarray]
 """Points as rows, by the name of the requirement that they belong to."""
 
-_FAR = 1e3
+FAR = 1e3
 """A next state further out than this many workspaces would swamp the loss."""
 
 
@@ -27,6 +27,12 @@ class Samples(NamedTuple):
     decrease: Numbers
     pace: Numbers
     """How far a typical step goes across the workspace, at most 1. The decrease margin scales with it."""
+    lingers: Numbers = False
+    """Whether some trajectory stays in the workspace for good. B is bounded on it, so A must contract."""
+    plant: Requirement | None = None
+    """The decrease requirement, which lets training attack the barrier as it goes."""
+    disturbances: Numbers = None
+    """With `plant`, those that gave each f(x)."""
 
 
 def draw_samples(problem: Problem, key: jax.Array, settings: Settings | None = None) -> Samples:
@@ -68,26 +74,46 @@ def assemble(
     samples: int,
 ) -> Samples:
     """Shuffle points into arrays of a fixed size, of which `extra` may take up to a half."""
-    center, radius = problem.workspace.center, np.maximum(problem.workspace.radius, 1e-300)
+    size, center, radius = problem.size, problem.workspace.center, problem.workspace.unit
 
     def gather(source: Points, kind: str) -> np.ndarray:
-        empty = np.empty((0, 1 + (kind == "decrease"), problem.size))
-        parts = [needs[name].states(rows) for name, rows in source.items() if needs[name].kind == kind]
-        states = np.concatenate([empty, *parts])
-        with np.errstate(all="ignore"):
-            usable = (abs(states - center) <= _FAR * np.maximum(radius, abs(center) * 1e-9 + 1e-9)).all(
-                (1, 2)
-            )
-        return rng.permutation(states[usable])
+        """Rows of the states that the condition reads, followed by the disturbances."""
+        noises = problem.disturbances.size * (kind == "decrease")
+        parts = [np.empty((0, _reads(kind) * size + noises))]
+        for name, rows in source.items():
+            if needs[name].kind == kind and len(rows):
+                states = needs[name].states(rows)
+                usable = (abs(states - center) <= FAR * radius).all(axis=(1, 2))
+                parts.append(
+                    np.hstack([states.reshape(len(rows), -1), rows[:, size : size + noises]])[usable]
+                )
+        return rng.permutation(np.concatenate(parts))
 
     arrays = []
     for kind in KINDS:
         count = _count(kind, samples)
-        states = np.concatenate([gather(extra, kind)[: count // 2], gather(points, kind)])[:count]
-        if not len(states):
+        rows = np.concatenate([gather(extra, kind)[: count // 2], gather(points, kind)])[:count]
+        if not len(rows):
             # An empty set asks nothing. NaN rows are masked out of the loss.
-            states = np.full((1, *states.shape[1:]), np.nan)
-        arrays.append(states[rng.permutation(count) % len(states)])
-    with np.errstate(all="ignore"):
-        stride = np.median((abs(arrays[-1][:, 1] - arrays[-1][:, 0]) / radius).max(axis=1))
-    return Samples(*arrays, np.clip(np.nan_to_num(3 * stride), 1e-3, 1.0))  # type: ignore[call-arg]
+            rows = np.full((1, rows.shape[1]), np.nan)
+        states, noise = np.hsplit(rows[rng.permutation(count) % len(rows)], [_reads(kind) * size])
+        arrays.append(states.reshape(count, -1, size))
+    initial, unsafe, decrease = arrays
+    stride = np.median((abs(decrease[:, 1] - decrease[:, 0]) / radius).max(axis=1))
+    pace = np.clip(np.nan_to_num(3 * stride), 1e-3, 1.0)
+    lingers = _lingers(problem, initial[:16, 0], min(int(200 / pace), 2000))
+    return Samples(initial, unsafe, decrease, pace, lingers, needs["decrease"], noise)
+
+
+def _reads(kind: str) -> int:
+    return 2 if kind == "decrease" else 1
+
+
+def _lingers(problem: Problem, states: np.ndarray, steps: int) -> np.bool_:
+    for _ in range(steps):
+        calm = np.broadcast_to(problem.disturbances.center, (len(states), problem.disturbances.size))
+        states = problem.dynamics.evaluate(np.hstack([states, calm]))
+        states = states[problem.workspace.contains(states)]
+        if not len(states):
+            break
+    return np.bool_(len(states))

@@ -1,69 +1,33 @@
-"""The paper's empirical risk, minimised by Adam with A projected on to A >= 0."""
+"""Minimise the risk by Adam, with A projected on to A >= 0, in one scan."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
-from jax.typing import ArrayLike
 
 from jnbf.barrier import Barrier
-from jnbf.conditions import KINDS, residuals
+from jnbf.conditions import KINDS
 from jnbf.graph.nodes import static
 from jnbf.graph.operations import Numbers
-from jnbf.learn.samples import Samples
+from jnbf.learn.attack import attack
+from jnbf.learn.risk import Rates, risk, scaled_residuals
+from jnbf.learn.samples import FAR, Samples
 from jnbf.settings import Settings
 
-Loss = Callable[[Barrier, Samples, "Rates"], jax.Array]
+Loss = Callable[[Barrier, Samples, Rates], jax.Array]
 
 SEGMENT = 100
 """Steps between two searches for the worst samples."""
 _MINED_BATCHES = 4
+TUNE = [8, 0.01]
 _JITTER = 1e-3
 _ADAM = optax.scale_by_adam(b2=0.99)
-
-
-class Rates(NamedTuple):
-    """The numeric settings of training. They are traced, so `vmap` can sweep them."""
-
-    learning_rate: ArrayLike
-    final_rate: ArrayLike
-    margin: ArrayLike
-    sparsity: ArrayLike
-    comparison_floor: ArrayLike
-    """NaN leaves it to the plant's pace."""
-
-    @classmethod
-    def of(cls, settings: Settings) -> "Rates":
-        values = (getattr(settings, name) for name in cls._fields)
-        return cls(*(np.float32(np.nan if value is None else value) for value in values))
-
-
-def _hinged(barrier: Barrier, samples: Samples) -> list[jax.Array]:
-    """Each kind's residuals, from one pass through the network; the decrease's in units of the pace."""
-    parts = [getattr(samples, kind) for kind in KINDS]
-    states = jnp.concatenate([part.reshape(-1, part.shape[-1]) for part in parts])
-    values = jnp.split(barrier(jnp.nan_to_num(states)), np.cumsum([np.prod(p.shape[:2]) for p in parts])[:-1])
-    found = []
-    for kind, part, value in zip(KINDS, parts, values, strict=True):
-        residual = residuals(kind, value.reshape(*part.shape[:2], -1), barrier.comparison)
-        residual = residual / samples.pace if kind == "decrease" else residual
-        found.append(jnp.where(jnp.isnan(part[:, 0, :1]), -jnp.inf, residual))
-    return found
-
-
-def risk(barrier: Barrier, samples: Samples, rates: Rates) -> jax.Array:
-    """The sum over the three kinds of the mean of Σ_i relu(residual_i + margin), plus the L1 penalty."""
-    hinges = [
-        jax.nn.relu(residual + rates.margin).sum(axis=1).mean() for residual in _hinged(barrier, samples)
-    ]
-    matrices = [leaf for leaf in jax.tree.leaves((barrier.parameters, barrier.weights)) if leaf.ndim > 1]
-    return sum(hinges) + rates.sparsity * sum(abs(matrix).sum() for matrix in matrices)
 
 
 @jax.tree_util.register_dataclass
@@ -116,24 +80,20 @@ def _with_learned(barrier: Barrier, learned: tuple[Any, ...]) -> Barrier:
 def advance(training: Training, samples: Samples) -> Training:
     """Take `training.scan_steps` steps in one scan. Steps past `total_steps` change nothing."""
     barrier, rates = training.barrier, jax.tree.map(jnp.float32, training.rates)
-    # Scaling first lets float32 serve states that are far from 0.
-    scaled = [
-        ((getattr(samples, kind) - barrier.center) * barrier.scale).astype(jnp.float32) for kind in KINDS
-    ]
-    pace = jnp.float32(samples.pace)
+    scaled = Samples(*(_scaled(barrier, getattr(samples, kind)) for kind in KINDS), jnp.float32(samples.pace))
     unit = replace(barrier, center=np.float32(0), scale=np.float32(1))
-    sizes = [min(training.batch_size // (1 if kind == "decrease" else 2), len(scaled[0])) for kind in KINDS]
+    sizes = [
+        min(training.batch_size // share, len(pool)) for share, pool in zip((2, 2, 1), scaled, strict=False)
+    ]
 
     # One flat vector makes Adam a single kernel. A is the last leaf.
     vector, unravel = ravel_pytree(_learned(barrier))
-    others = len(vector) - barrier.outputs**2
-    floor = jnp.where(jnp.isnan(rates.comparison_floor), 1 - pace / 2, rates.comparison_floor)
-    diagonal = jnp.eye(barrier.outputs, dtype=jnp.float32).ravel()
-    floors = jnp.concatenate([jnp.full(others, -jnp.inf, jnp.float32), floor * diagonal])
-    speeds = rates.learning_rate * jnp.where(jnp.arange(len(vector)) < others, 1, pace)
+    is_weight = np.arange(len(vector)) < len(vector) - barrier.outputs**2
+    floors, ceilings = _comparison_limits(is_weight, rates.comparison_floor, scaled.pace, samples.lingers)
+    speeds = rates.learning_rate * jnp.where(is_weight, 1, scaled.pace)
 
     def loss_of(vector: jax.Array, batch: list[jax.Array]) -> jax.Array:
-        return training.objective(_with_learned(unit, unravel(vector)), Samples(*batch, pace), rates)  # type: ignore[call-arg]
+        return training.objective(_with_learned(unit, unravel(vector)), Samples(*batch, scaled.pace), rates)
 
     def step(pools: list[list[jax.Array]], carry: Any, _: None) -> tuple[Any, jax.Array]:
         vector, moments = carry
@@ -145,19 +105,16 @@ def advance(training: Training, samples: Samples) -> Training:
         progress = jnp.float32(moments.count) / jnp.float32(training.total_steps)
         decay = rates.final_rate + (1 - rates.final_rate) * (1 + jnp.cos(jnp.pi * progress)) / 2
         direction, moments = _ADAM.update(gradient, moments)
-        vector = jnp.maximum(vector - jnp.where(progress < 1, decay, 0) * speeds * direction, floors)
+        vector = jnp.clip(vector - jnp.where(progress < 1, decay, 0) * speeds * direction, floors, ceilings)
         return (vector, moments), loss
 
     length = min(SEGMENT, training.scan_steps)
 
     def segment(carry: Any, _: None) -> tuple[Any, jax.Array]:
-        pools = [[pool] for pool in scaled]
+        pools = [[getattr(scaled, kind)] for kind in KINDS]
         if training.mining:
-            found = _hinged(_with_learned(unit, unravel(carry[0])), Samples(*scaled, pace))  # type: ignore[call-arg]
-            for (pool,), kind_pools, residual, size in zip(
-                list(map(tuple, pools)), pools, found, sizes, strict=True
-            ):
-                kind_pools.append(_worst(pool, residual.max(axis=1), min(_MINED_BATCHES * size, len(pool))))
+            mined = _mine(_with_learned(barrier, unravel(carry[0])), samples, scaled, sizes)
+            pools = [[*pool, hard] for pool, hard in zip(pools, mined, strict=True)]
         carry, losses = jax.lax.scan(partial(step, pools), carry, length=length)
         return carry, losses.mean()
 
@@ -166,10 +123,41 @@ def advance(training: Training, samples: Samples) -> Training:
     # The L1 penalty leaves unused weights jittering round 0. Exact zeros let a verifier drop their units.
     is_jitter = abs(vector) < jnp.minimum(2 * rates.final_rate * rates.learning_rate, _JITTER)
     is_over = (moments.count >= training.total_steps) & (rates.sparsity > 0)
-    vector = jnp.where(is_jitter & is_over & (jnp.arange(len(vector)) < others), 0, vector)
-    return replace(
-        training, barrier=_with_learned(barrier, unravel(vector)), moments=moments, loss=losses[-1]
-    )
+    trained = _with_learned(barrier, unravel(jnp.where(is_jitter & is_over & is_weight, 0, vector)))
+    return replace(training, barrier=trained, moments=moments, loss=losses[-1])
+
+
+def _scaled(barrier: Barrier, states: jax.Array) -> jax.Array:
+    """Scaling first lets float32 serve states that are far from 0."""
+    return ((states - barrier.center) * barrier.scale).astype(jnp.float32)
+
+
+def _comparison_limits(
+    is_weight: np.ndarray, floor: jax.Array, pace: jax.Array, lingers: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Limits on the flat vector. Left free, A's diagonal falls to 0, or drifts above 1 and sticks."""
+    is_diagonal = np.zeros(len(is_weight), bool)
+    is_diagonal[~is_weight] = np.eye(round(np.sum(~is_weight) ** 0.5)).ravel()
+    floor = jnp.where(jnp.isnan(floor), 1 - pace / 2, floor)
+    ceiling = jnp.where(lingers, jnp.maximum(floor, 1 - TUNE[1] * pace), jnp.inf)
+    return jnp.where(is_weight, -jnp.inf, is_diagonal * floor), jnp.where(is_diagonal, ceiling, jnp.inf)
+
+
+def _mine(barrier: Barrier, samples: Samples, scaled: Samples, sizes: list[int]) -> list[jax.Array]:
+    """Each kind's hardest samples. Half of the decrease's are made harder still by a short attack."""
+    found = scaled_residuals(replace(barrier, center=np.float32(0), scale=np.float32(1)), scaled)
+    places = [
+        _worst(residual.max(axis=1), _MINED_BATCHES * size)
+        for residual, size in zip(found, sizes, strict=True)
+    ]
+    mined = [pool[chosen] for pool, chosen in zip(scaled, places, strict=False)]
+    if samples.plant is not None and TUNE[0]:
+        chosen = places[-1][::2]
+        starts = jnp.concatenate([samples.decrease[chosen, 0], samples.disturbances[chosen]], axis=1)
+        peaks = _scaled(barrier, samples.plant.states(attack(barrier, samples.plant, starts, TUNE[0]).points))
+        usable = (abs(peaks) <= FAR).all(axis=(1, 2), keepdims=True)
+        mined[-1] = mined[-1].at[::2].set(jnp.where(usable, peaks, mined[-1][::2]))
+    return mined
 
 
 def _batch(pool: jax.Array, step: jax.Array, size: int) -> jax.Array:
@@ -177,10 +165,11 @@ def _batch(pool: jax.Array, step: jax.Array, size: int) -> jax.Array:
     return jax.lax.dynamic_slice_in_dim(pool, step.astype(jnp.uint32) * size % (len(pool) - size + 1), size)
 
 
-def _worst(pool: jax.Array, scores: jax.Array, count: int) -> jax.Array:
-    """The worst sample of each of `count` groups: nearly the top `count`, in random order, with no sort."""
-    group = len(pool) // count
-    return pool[scores[: count * group].reshape(count, group).argmax(axis=1) + group * np.arange(count)]
+def _worst(scores: jax.Array, count: int) -> jax.Array:
+    """The place of the highest score in each of `count` groups: nearly the top `count`, with no sort."""
+    count = min(count, len(scores))
+    group = len(scores) // count
+    return scores[: count * group].reshape(count, group).argmax(axis=1) + group * np.arange(count)
 
 
 def train(

@@ -163,7 +163,7 @@ def _fails(need: Requirement, scores: np.ndarray) -> np.ndarray:
 def _distinct(points: np.ndarray, need: Requirement) -> np.ndarray:
     """One point of each tight cluster, in the order given."""
     box = need.region.box
-    cells = np.round((points - box.lower) / np.maximum(box.radius, 1e-300) * 200)
+    cells = np.round((points - box.lower) / box.unit * 200)
     return points[np.sort(np.unique(cells, axis=0, return_index=True)[1])]
 
 

@@ -48,8 +48,10 @@ def cutting_planes(examiner: Examiner, history: list[Findings], learner: Learner
         share = settings.sample_cuts // (2 if name == "decrease" else 2 * (len(needs) - 1))
         # The tightest samples hold the set near the trained layer, and random ones hold its far sides.
         order = np.argsort(-examiner.residuals(network, findings.barrier, name, points))
-        for chosen in (points[order[: share // 2]], points[: share // 2]):
-            cuts.add(needs[name].kind, needs[name].states(chosen), query, most=share // 2)
+        need = needs[name]
+        cuts.add(need.kind, need.states(points[order[: share // 2]]), query, most=share // 2)
+        rows = 1 if need.kind == "unsafe" else findings.barrier.outputs
+        cuts.add(need.kind, need.states(points[: -(-share // (2 * rows))]), query)
     for _ in range(settings.fine_tune_steps):
         examiner.enter("fine-tune", counterexamples=findings.count)
         for name, points in findings.counterexamples.items():

@@ -90,11 +90,12 @@ class Run:
         return self.unknown("The plant must be defined on the whole workspace.")
 
     def _round(self) -> Steps[Result | None]:
-        examiner, settings = self.examiner, self.plan.settings(self.settings)
+        examiner = self.examiner
         examiner.enter("train")
-        examiner.proof_effort = self.plan.proof_effort(settings)
         samples = self._samples()
-        self.trained = yield from self._train(self._starting_point(samples, settings), samples, settings)
+        settings = self.plan.settings(self.settings, float(samples.pace))
+        examiner.proof_effort = self.plan.proof_effort(settings)
+        self.trained = yield from self._train(self._starting_point(settings), samples, settings)
         if self.best is None:
             self.best = self.trained.finalized()
             self._checkpoint()
@@ -129,22 +130,22 @@ class Run:
         if settings.adapt:
             # B is at most 0 along every trajectory, which the decrease condition teaches only step by step.
             extra["initial"] = np.concatenate([self.visited, extra.get("initial", self.visited[:0])])
-        return assemble(self.problem, examiner.needs, drawn, extra, examiner.rng, settings.samples)
+        samples = assemble(self.problem, examiner.needs, drawn, extra, examiner.rng, settings.samples)
+        return samples if settings.adapt else samples._replace(lingers=np.False_)
 
-    def _starting_point(self, samples: Samples, settings: Settings) -> Barrier:
+    def _starting_point(self, settings: Settings) -> Barrier:
         fresh = jax.device_get(init_barrier(self.problem, self.examiner.rng, settings, basis=self.basis))
-        start = self.plan.comparison_start(float(samples.pace), settings) * np.eye(fresh.outputs)
         old = self.trained
         if (
             old is None
             or _shapes(old) != _shapes(fresh)
             or not all(np.isfinite(a).all() for a in jax.tree.leaves(old))
         ):
-            return replace(fresh, comparison=start)
-        if self.plan.repairs:
+            return fresh
+        if self.plan.goes_on:
             return old
         mixed = jax.device_get(shrink_and_perturb(old, self.examiner.rng, settings.shrink, settings.perturb))
-        return replace(mixed, comparison=start) if settings.adapt else mixed
+        return replace(mixed, comparison=fresh.comparison) if settings.adapt else mixed
 
     def _train(self, barrier: Barrier, samples: Samples, settings: Settings) -> Steps[Barrier]:
         work = 20 * settings.batch_size * sum(leaf.size for leaf in jax.tree.leaves(barrier))

@@ -13,7 +13,8 @@ from jnbf.graph import Graph, fuse
 from jnbf.graph.operations import Numbers
 from jnbf.precision import is_traced
 from jnbf.sets import Box
-from jnbf.verify.relaxation import backward, forward
+from jnbf.verify.linear import backward
+from jnbf.verify.zonotopes import forward
 
 
 def without_subnormals(box: Box) -> Box:

@@ -21,10 +21,10 @@ from jnbf.verify.bounds import without_subnormals
 from jnbf.verify.boxes import Boxes, Frontier, shrink, split, splittable
 from jnbf.verify.counterexamples import confirmed
 from jnbf.verify.exact import decide_exactly
+from jnbf.verify.linear import LinearBound, backward
 from jnbf.verify.protocol import Verdict
-from jnbf.verify.relaxation import LinearBound, backward, forward
+from jnbf.verify.zonotopes import forward
 
-TUNE = [0.1]
 UNDEFINED = "the function may be undefined or overflow there"
 _TOO_CLOSE = "the condition is within rounding error of failing there"
 _EXACT_FAILURES = 50
@@ -183,7 +183,7 @@ class _Search:
     ) -> np.ndarray:
         """How much halving each side should tighten the open bounds; 0 for a side that cannot be halved."""
         width = boxes.upper - boxes.lower
-        effect = linear.looseness + TUNE[0] * abs(linear.slopes) * width[:, None]
+        effect = linear.looseness + 0.05 * abs(linear.slopes) * width[:, None]
         matters = np.pad(boxes.open_rows, ((0, 0), (0, self.condition.guards)), constant_values=True)
         effect = effect / effect.sum(axis=2, keepdims=True)
         rows = self.condition.rows

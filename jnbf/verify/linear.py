@@ -1,0 +1,104 @@
+"""Linear bounds on a graph's outputs, by one backward pass (CROWN) with the best line on each side of a unit.
+
+`xp`, the batch axes and the account of rounding are those of `zonotopes`, which bounds the units' arguments.
+"""
+
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+
+from jnbf.graph import OPERATIONS, Graph, Node
+from jnbf.graph.operations import Numbers
+from jnbf.precision import UNDERFLOW
+from jnbf.verify.twins import find_twins, shared_part
+from jnbf.verify.zonotopes import Argument, rounding_of, times
+
+TUNE = [1, 1.0]
+
+
+class LinearBound(NamedTuple):
+    """For each row, output(x) <= upper - (how far slopes @ x is below its maximum on the box)."""
+
+    upper: Numbers
+    slopes: Numbers
+    rounding: Numbers
+    """The part of `upper` that allows for rounding."""
+    looseness: Numbers
+    """For each row and input, an estimate of the relaxation's gap that is owed to that input's width."""
+
+
+def _per_unit(rows: Numbers, units: Numbers) -> Numbers:
+    """Each box's `rows @ units`."""
+    return (rows @ units[..., None])[..., 0]
+
+
+def backward(
+    xp: ModuleType, graph: Graph, arguments: list[Argument], rows: Numbers, lower: Numbers, upper: Numbers
+) -> LinearBound:
+    """A linear upper bound on `rows @ graph(x)`."""
+    rounding, sizes = rounding_of(graph), graph.sizes
+    coefficients = {len(graph.nodes): xp.broadcast_to(rows, (*lower.shape[:-1], *rows.shape))}
+    constant = allowance = 0.0
+    looseness = xp.zeros((*lower.shape[:-1], len(rows), graph.input_size))
+    twins = find_twins(xp, graph, arguments) if TUNE[0] else {}
+    # Coefficients that reach a value after its turn only give it another, so any order is sound.
+    while later := max(coefficients):
+        turn = {later: coefficients.pop(later)}
+        extra = {later: 0.0}
+        if (twin := twins.get(later)) and twin.earlier in coefficients:
+            on_a, on_b = turn[later], coefficients.pop(twin.earlier)
+            a, b = arguments[later - 1], arguments[twin.earlier - 1]
+            shared, slopes, offsets = shared_part(xp, twin, a, b, on_a, on_b)
+            turn, extra = (
+                {later: on_a - shared, twin.earlier: on_b + shared},
+                {later: slopes, twin.earlier: -slopes},
+            )
+            magnitude = xp.maximum(-a.lower, a.upper) + xp.maximum(-b.lower, b.upper)
+            constant = constant + offsets.sum(axis=-1)
+            allowance = allowance + rounding * (
+                _per_unit(abs(on_a) + abs(on_b), magnitude) + abs(offsets).sum(axis=-1)
+            )
+            looseness = looseness + _looseness(xp, graph, later, a, TUNE[1] * shared)
+        for index, through in turn.items():
+            node, argument = graph.nodes[index - 1], arguments[index - 1]
+            if node.operation != "identity":
+                looseness = looseness + _looseness(xp, graph, index, argument, through)
+                through, offsets = _through_lines(xp, node, argument, through)
+                through, constant = through + extra[index], constant + offsets.sum(axis=-1)
+                allowance = allowance + rounding * abs(offsets).sum(axis=-1)
+            constant = constant + through @ node.bias
+            allowance = allowance + _per_unit(abs(through), argument.error)
+            ends = np.cumsum([sizes[source] for source in node.sources])[:-1]
+            blocks = xp.split(times(through, node.weights), ends, axis=-1)
+            for source, block in zip(node.sources, blocks, strict=True):
+                coefficients[source] = coefficients[source] + block if source in coefficients else block
+    slopes = coefficients[0]
+    peaks = slopes * xp.where(slopes > 0, upper[..., None, :], lower[..., None, :])
+    allowance = (allowance + rounding * abs(peaks).sum(axis=-1)) * (1 + rounding) + UNDERFLOW
+    return LinearBound(constant + peaks.sum(axis=-1) + allowance, slopes, allowance, looseness)
+
+
+def _through_lines(
+    xp: ModuleType, node: Node, argument: Argument, coefficients: Numbers
+) -> tuple[Numbers, Numbers]:
+    """Coefficients on a node's argument that bound those on its value, and the constants that go with them."""
+    operation, span = OPERATIONS[node.operation], (argument.lower, argument.upper, *node.parameters)
+    under = over = argument.lines.slope
+    _, floor, ceiling = argument.lines
+    if operation.best_slopes is not None:
+        under, over = operation.best_slopes(xp, *span)
+        floor, ceiling = operation.offsets(xp, under, *span)[0], operation.offsets(xp, over, *span)[1]
+    offsets = coefficients * xp.where(coefficients > 0, ceiling[..., None, :], floor[..., None, :])
+    repeated = xp.tile(coefficients, operation.arity)
+    return repeated * xp.where(repeated > 0, over[..., None, :], under[..., None, :]), offsets
+
+
+def _looseness(
+    xp: ModuleType, graph: Graph, index: int, argument: Argument, coefficients: Numbers
+) -> Numbers:
+    """Each unit's weighted gap, shared among the inputs by how much they move its argument."""
+    gaps = abs(coefficients) * (argument.lines.above - argument.lines.below)[..., None, :]
+    influence = abs(argument.generators[..., : graph.input_size, :])
+    shares = influence / (influence.sum(axis=-2, keepdims=True) + UNDERFLOW)
+    return xp.tile(gaps, OPERATIONS[graph.nodes[index - 1].operation].arity) @ xp.swapaxes(shares, -1, -2)
