@@ -131,7 +131,7 @@ def test_the_device_is_the_one_that_its_python_sees(stand_in, condition, gpu, de
 
 @pytest.mark.parametrize(("shift", "status"), [(2.0, "proved"), (0.3, "unknown")])
 def test_unsat_is_believed_only_where_the_function_is_defined(stand_in, shift, status):
-    pole = condition_of(lambda x: [-1 - abs(1 / (x[0] + shift))])
+    pole = condition_of(lambda x: [-1 - abs(1 / (x[0] + shift))], jnbf.Box([-1], [1]))
     assert stand_in("reply('unsat')")(pole, soon()).status == status
 
 

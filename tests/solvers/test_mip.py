@@ -254,6 +254,8 @@ def test_an_operation_that_is_not_piecewise_linear_is_named():
         make_verifier(options, jnbf.Problem(jnp.sin, SQUARE, SQUARE, SQUARE))
     with pytest.raises(UnsupportedOperation, match="unsafe set uses square"):
         make_verifier(options, jnbf.Problem(lambda x: x, SQUARE, SQUARE, ball))
+    with pytest.raises(UnsupportedOperation, match="barrier uses sigmoid"):
+        make_verifier(options, shear()[0], activation="sigmoid")
     with pytest.raises(UnsupportedOperation, match="tanh"):
         mip()(condition_of(lambda x: [jnp.tanh(x)]), soon())
 

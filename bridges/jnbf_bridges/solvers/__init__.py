@@ -26,10 +26,11 @@ def __getattr__(name: str) -> Any:
     return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
 
 
-def make_verifier(options: ToolOptions, problem: Problem) -> Verifier | None:
+def make_verifier(options: ToolOptions, problem: Problem, *, activation: str = "relu") -> Verifier | None:
     """The verifier that `options` names, or None for the native one.
 
-    Raises `InputError` if the tool is absent or cannot encode the problem, so before any training.
+    Raises `InputError` if the tool is absent or cannot encode the problem or a barrier with this
+    `activation`, so before any training.
     """
     if options.verifier == "native":
         return None
@@ -37,12 +38,13 @@ def make_verifier(options: ToolOptions, problem: Problem) -> Verifier | None:
         from jnbf_bridges.solvers.abcrown import AbcrownVerifier
 
         return AbcrownVerifier(options.abcrown, options.abcrown_python)
-    from jnbf_bridges.solvers.mip.encoding import require_piecewise_linear
+    from jnbf_bridges.solvers.mip.encoding import operations_of, require_piecewise_linear
     from jnbf_bridges.solvers.mip.verifier import MipVerifier
 
-    require_piecewise_linear(problem.dynamics, "the closed loop")
+    require_piecewise_linear([activation], "the barrier")
+    require_piecewise_linear(operations_of(problem.dynamics), "the closed loop")
     for kind, regions in (("initial", problem.initial), ("unsafe", problem.unsafe)):
         for region in regions:
-            if region.where is not None:
-                require_piecewise_linear(region.where, f"the `where` of the {kind} set")
+            if region.graph is not None:
+                require_piecewise_linear(operations_of(region.graph), f"the `where` of the {kind} set")
     return MipVerifier(options.verifier, bounds=options.mip_bounds)

@@ -160,7 +160,7 @@ def _prove_defined(condition: Condition, deadline: float) -> Verdict:
     graph = condition.fused
     if not any(node.operation in PARTIAL_OPERATIONS for node in graph.nodes):
         return Verdict("proved", proved_share=1.0)
-    minus_one = Node.exact("identity", (len(graph.nodes),), np.zeros((1, graph.output_size)), [-1.0])
+    minus_one = Node.exact("identity", (len(graph.nodes),), np.zeros((1, graph.output_size)), -np.ones(1))
     defined = Condition(condition.name, condition.domain, replace(graph, nodes=(*graph.nodes, minus_one)))
     verdict = NativeVerifier()(defined, deadline)
     if verdict.status == "proved":

@@ -23,7 +23,7 @@ def _seconds_left(deadline: float) -> float:
 def highs() -> Backend:
     import highspy
 
-    options = {
+    options: dict[str, bool | float | str] = {
         "output_flag": False,
         "threads": 1,
         "mip_rel_gap": 0.0,

@@ -5,7 +5,7 @@ of 1, so no number is one that a solver reads as infinite. Whatever is rounded, 
 keep, loosens its row: no point of the box is ever lost.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,11 +21,13 @@ NEGLIGIBLE = 1e-7
 """A coefficient below this share of its row's largest is replaced by its worst case."""
 
 
-def require_piecewise_linear(graph: Graph, what: str) -> None:
+def operations_of(graph: Graph) -> set[str]:
+    return {node.operation for node in graph.nodes}
+
+
+def require_piecewise_linear(operations: Iterable[str], what: str) -> None:
     """Raise `UnsupportedOperation`, naming the operations that have no mixed-integer encoding."""
-    names = sorted(
-        {node.operation for node in graph.nodes if not OPERATIONS[node.operation].piecewise_linear}
-    )
+    names = sorted(name for name in operations if not OPERATIONS[name].piecewise_linear)
     if names:
         raise UnsupportedOperation(
             f"A MIP encodes only piecewise-linear operations, and {what} uses {', '.join(names)}. "
@@ -118,7 +120,7 @@ def _kinks(node: Node) -> list[tuple[float, np.ndarray]]:
 def count_binaries(graph: Graph, bounds: Sequence[Box]) -> int:
     """How many kinks lie strictly inside their units' bounds."""
     return sum(
-        np.count_nonzero((box.lower < place) & (place < box.upper))
+        int(np.count_nonzero((box.lower < place) & (place < box.upper)))
         for node, box in zip(graph.nodes, bounds, strict=True)
         for _, place in _kinks(node)
     )

@@ -162,7 +162,7 @@ class Search:
         slack = SOLVER_SLACK * values.scale + values.error
         ceilings = self._maximise(encoding, values, [guards], step, relaxed=True)
         if 0 < encoding.binaries <= MOST_BINARIES:
-            for i in np.flatnonzero(~(ceilings < levels - slack)):
+            for i in np.flatnonzero(~(ceilings < levels - slack)).tolist():
                 # Asking only for values near the level or above lets the solver prune early.
                 value, floor = values.take([i]), levels[[i]] - 2 * slack[[i]]
                 above_floor = [value.times(-1.0).shifted(floor)] if np.isfinite(floor[0]) else []

@@ -18,7 +18,7 @@ from jnbf_bridges.formats.onnx_reader import read_onnx
 from jnbf_bridges.formats.onnx_writer import condition_to_onnx
 from jnbf_bridges.solvers.lirpa import lirpa_node_bounds, require_auto_lirpa
 from jnbf_bridges.solvers.mip.backends import BACKENDS
-from jnbf_bridges.solvers.mip.encoding import export_error, require_piecewise_linear
+from jnbf_bridges.solvers.mip.encoding import export_error, operations_of, require_piecewise_linear
 from jnbf_bridges.solvers.mip.program import Program, SolverFailure, SparseRows
 from jnbf_bridges.solvers.mip.search import Goal, Outcome, Search
 from jnbf_bridges.solvers.mip.worker import Pool, Workers
@@ -79,7 +79,7 @@ class MipVerifier:
         return f"to the tolerances of the MIP solver {self.solver}{bounds}"
 
     def __call__(self, condition: Condition, deadline: float, /) -> Verdict:
-        require_piecewise_linear(condition.fused, f"the condition {condition.name}")
+        require_piecewise_linear(operations_of(condition.fused), f"the condition {condition.name}")
         if reason := unusable_numbers(condition):
             return Verdict("unknown", reason=reason)
         goal = _FindViolation(condition)
@@ -104,7 +104,7 @@ class MipVerifier:
 
         Over the initial, unsafe and decrease conditions, these are the paper's 2m + 1 problems.
         """
-        require_piecewise_linear(condition.fused, f"the condition {condition.name}")
+        require_piecewise_linear(operations_of(condition.fused), f"the condition {condition.name}")
         if reason := unusable_numbers(condition):
             raise InputError(f"The condition {condition.name} cannot be solved: {reason}.")
         if not gap > 0:
@@ -159,8 +159,9 @@ class _FindMaxima:
 
     def offer(self, points: np.ndarray) -> bool:
         values, guards = np.hsplit(self.condition.graph.evaluate(points), [self.condition.rows])
-        inside = (guards < 0 if self.condition.strict_guards else guards <= 0).all(axis=1)
-        values = np.where(inside[:, None], values, -np.inf)
+        worst = guards.max(axis=1, keepdims=True, initial=-np.inf)
+        inside = worst < 0 if self.condition.strict_guards else worst <= 0
+        values = np.where(inside, values, -np.inf)
         for row in np.flatnonzero(values.max(axis=0) > self.values):
             best = values[:, row].argmax()
             self.values[row], self.points[row] = values[best, row], points[best]

@@ -113,8 +113,11 @@ def _serve(solver: str) -> None:
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # A solver's banner must not land among the replies.
     backend = None
-    while sys.stdin.buffer.peek(1):  # type: ignore[attr-defined]
-        program, seconds = pickle.load(sys.stdin.buffer)
+    while True:
+        try:
+            program, seconds = pickle.load(sys.stdin.buffer)
+        except EOFError:
+            return
         reply: list[Answer] | SolverFailure
         try:
             backend = backend or BACKENDS[solver]()
