@@ -15,6 +15,7 @@ from jnbf.settings import Settings
 Points = Mapping[str, np.ndarray]
 """Points as rows, by the name of the requirement that they belong to."""
 
+_MOST_TARGETS = 5
 FAR = 1e3
 """A next state further out than this many workspaces would swamp the loss."""
 
@@ -29,10 +30,10 @@ class Samples(NamedTuple):
     """How far a typical step goes across the workspace, at most 1. The decrease margin scales with it."""
     lingers: Numbers = False
     """Whether some trajectory stays in the workspace for good. B is bounded on it, so A must contract."""
-    plant: Requirement | None = None
-    """The decrease requirement, which lets training attack the barrier as it goes."""
+    targets: tuple[Requirement, ...] = ()
+    """The requirements that training attacks as it goes."""
     disturbances: Numbers = None
-    """With `plant`, those that gave each f(x)."""
+    """With `targets`, those that gave each f(x)."""
 
 
 def draw_samples(problem: Problem, key: jax.Array, settings: Settings | None = None) -> Samples:
@@ -102,7 +103,10 @@ def assemble(
     stride = np.median((abs(decrease[:, 1] - decrease[:, 0]) / radius).max(axis=1))
     pace = np.clip(np.nan_to_num(3 * stride), 1e-3, 1.0)
     lingers = _lingers(problem, initial[:16, 0], min(int(200 / pace), 2000))
-    return Samples(initial, unsafe, decrease, pace, lingers, needs["decrease"], noise)
+    # Samples cover a plane's sets well, and each target adds to the compile time.
+    sets = [need for need in needs.values() if need.kind != "decrease" and not need.strict_guards]
+    targets = (needs["decrease"], *(sets if size > 2 and len(sets) <= _MOST_TARGETS else ()))
+    return Samples(initial, unsafe, decrease, pace, lingers, targets, noise)
 
 
 def _reads(kind: str) -> int:

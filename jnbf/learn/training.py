@@ -15,17 +15,16 @@ from jnbf.barrier import Barrier
 from jnbf.conditions import KINDS
 from jnbf.graph.nodes import static
 from jnbf.graph.operations import Numbers
-from jnbf.learn.attack import attack
-from jnbf.learn.risk import Rates, risk, scaled_residuals
-from jnbf.learn.samples import FAR, Samples
+from jnbf.learn.mining import mine, on_unit_box, scaled
+from jnbf.learn.risk import Rates, risk
+from jnbf.learn.samples import Samples
 from jnbf.settings import Settings
 
 Loss = Callable[[Barrier, Samples, Rates], jax.Array]
 
 SEGMENT = 100
 """Steps between two searches for the worst samples."""
-_MINED_BATCHES = 4
-TUNE = [8, 0.01]
+_LEAST_CONTRACTION = 0.01
 _JITTER = 1e-3
 _ADAM = optax.scale_by_adam(b2=0.99)
 
@@ -36,6 +35,7 @@ class Training:
     """A round of training that is under way."""
 
     barrier: Barrier
+    samples: Samples
     moments: Any
     rates: Rates
     total_steps: Numbers
@@ -50,6 +50,7 @@ class Training:
     def start(
         cls,
         barrier: Barrier,
+        samples: Samples,
         settings: Settings,
         scan_steps: int,
         rates: Rates | None = None,
@@ -63,7 +64,16 @@ class Training:
         rates = Rates.of(settings) if rates is None else rates
         steps, unknown = np.int32(settings.steps), np.float32(np.nan)
         return cls(
-            barrier, moments, rates, steps, unknown, scan_steps, settings.batch_size, settings.mining, loss
+            barrier,
+            samples,
+            moments,
+            rates,
+            steps,
+            unknown,
+            scan_steps,
+            settings.batch_size,
+            settings.mining,
+            loss,
         )
 
 
@@ -77,23 +87,22 @@ def _with_learned(barrier: Barrier, learned: tuple[Any, ...]) -> Barrier:
 
 
 @jax.jit
-def advance(training: Training, samples: Samples) -> Training:
+def advance(training: Training) -> Training:
     """Take `training.scan_steps` steps in one scan. Steps past `total_steps` change nothing."""
     barrier, rates = training.barrier, jax.tree.map(jnp.float32, training.rates)
-    scaled = Samples(*(_scaled(barrier, getattr(samples, kind)) for kind in KINDS), jnp.float32(samples.pace))
-    unit = replace(barrier, center=np.float32(0), scale=np.float32(1))
+    samples, pace, unit = training.samples, jnp.float32(training.samples.pace), on_unit_box(barrier)
     sizes = [
-        min(training.batch_size // share, len(pool)) for share, pool in zip((2, 2, 1), scaled, strict=False)
+        min(training.batch_size // share, len(pool)) for share, pool in zip((2, 2, 1), samples, strict=False)
     ]
 
     # One flat vector makes Adam a single kernel. A is the last leaf.
     vector, unravel = ravel_pytree(_learned(barrier))
     is_weight = np.arange(len(vector)) < len(vector) - barrier.outputs**2
-    floors, ceilings = _comparison_limits(is_weight, rates.comparison_floor, scaled.pace, samples.lingers)
-    speeds = rates.learning_rate * jnp.where(is_weight, 1, scaled.pace)
+    floors, ceilings = _comparison_limits(is_weight, rates.comparison_floor, pace, samples.lingers)
+    speeds = rates.learning_rate * jnp.where(is_weight, 1, pace)
 
     def loss_of(vector: jax.Array, batch: list[jax.Array]) -> jax.Array:
-        return training.objective(_with_learned(unit, unravel(vector)), Samples(*batch, scaled.pace), rates)
+        return training.objective(_with_learned(unit, unravel(vector)), Samples(*batch, pace), rates)
 
     def step(pools: list[list[jax.Array]], carry: Any, _: None) -> tuple[Any, jax.Array]:
         vector, moments = carry
@@ -111,25 +120,22 @@ def advance(training: Training, samples: Samples) -> Training:
     length = min(SEGMENT, training.scan_steps)
 
     def segment(carry: Any, _: None) -> tuple[Any, jax.Array]:
-        pools = [[getattr(scaled, kind)] for kind in KINDS]
+        (vector, moments), samples = carry
+        pools = [[pool] for pool in scaled(barrier, samples)[: len(KINDS)]]
         if training.mining:
-            mined = _mine(_with_learned(barrier, unravel(carry[0])), samples, scaled, sizes)
+            samples, mined = mine(_with_learned(barrier, unravel(vector)), samples, sizes)
             pools = [[*pool, hard] for pool, hard in zip(pools, mined, strict=True)]
-        carry, losses = jax.lax.scan(partial(step, pools), carry, length=length)
-        return carry, losses.mean()
+        learned, losses = jax.lax.scan(partial(step, pools), (vector, moments), length=length)
+        return (learned, samples), losses.mean()
 
     segments = -(-training.scan_steps // length)
-    (vector, moments), losses = jax.lax.scan(segment, (vector, training.moments), length=segments)
+    start = (vector, training.moments), samples
+    ((vector, moments), samples), losses = jax.lax.scan(segment, start, length=segments)
     # The L1 penalty leaves unused weights jittering round 0. Exact zeros let a verifier drop their units.
     is_jitter = abs(vector) < jnp.minimum(2 * rates.final_rate * rates.learning_rate, _JITTER)
     is_over = (moments.count >= training.total_steps) & (rates.sparsity > 0)
     trained = _with_learned(barrier, unravel(jnp.where(is_jitter & is_over & is_weight, 0, vector)))
-    return replace(training, barrier=trained, moments=moments, loss=losses[-1])
-
-
-def _scaled(barrier: Barrier, states: jax.Array) -> jax.Array:
-    """Scaling first lets float32 serve states that are far from 0."""
-    return ((states - barrier.center) * barrier.scale).astype(jnp.float32)
+    return replace(training, barrier=trained, samples=samples, moments=moments, loss=losses[-1])
 
 
 def _comparison_limits(
@@ -139,37 +145,13 @@ def _comparison_limits(
     is_diagonal = np.zeros(len(is_weight), bool)
     is_diagonal[~is_weight] = np.eye(round(np.sum(~is_weight) ** 0.5)).ravel()
     floor = jnp.where(jnp.isnan(floor), 1 - pace / 2, floor)
-    ceiling = jnp.where(lingers, jnp.maximum(floor, 1 - TUNE[1] * pace), jnp.inf)
+    ceiling = jnp.where(lingers, jnp.maximum(floor, 1 - _LEAST_CONTRACTION * pace), jnp.inf)
     return jnp.where(is_weight, -jnp.inf, is_diagonal * floor), jnp.where(is_diagonal, ceiling, jnp.inf)
-
-
-def _mine(barrier: Barrier, samples: Samples, scaled: Samples, sizes: list[int]) -> list[jax.Array]:
-    """Each kind's hardest samples. Half of the decrease's are made harder still by a short attack."""
-    found = scaled_residuals(replace(barrier, center=np.float32(0), scale=np.float32(1)), scaled)
-    places = [
-        _worst(residual.max(axis=1), _MINED_BATCHES * size)
-        for residual, size in zip(found, sizes, strict=True)
-    ]
-    mined = [pool[chosen] for pool, chosen in zip(scaled, places, strict=False)]
-    if samples.plant is not None and TUNE[0]:
-        chosen = places[-1][::2]
-        starts = jnp.concatenate([samples.decrease[chosen, 0], samples.disturbances[chosen]], axis=1)
-        peaks = _scaled(barrier, samples.plant.states(attack(barrier, samples.plant, starts, TUNE[0]).points))
-        usable = (abs(peaks) <= FAR).all(axis=(1, 2), keepdims=True)
-        mined[-1] = mined[-1].at[::2].set(jnp.where(usable, peaks, mined[-1][::2]))
-    return mined
 
 
 def _batch(pool: jax.Array, step: jax.Array, size: int) -> jax.Array:
     """The pool is shuffled, so a moving window is a random batch, and needs no random numbers."""
     return jax.lax.dynamic_slice_in_dim(pool, step.astype(jnp.uint32) * size % (len(pool) - size + 1), size)
-
-
-def _worst(scores: jax.Array, count: int) -> jax.Array:
-    """The place of the highest score in each of `count` groups: nearly the top `count`, with no sort."""
-    count = min(count, len(scores))
-    group = len(scores) // count
-    return scores[: count * group].reshape(count, group).argmax(axis=1) + group * np.arange(count)
 
 
 def train(
@@ -186,5 +168,5 @@ def train(
     replaces `risk`; the states that it sees are scaled so that the workspace is [-1, 1].
     """
     settings = settings or Settings()
-    training = advance(Training.start(barrier, settings, settings.steps, rates, loss), samples)
+    training = advance(Training.start(barrier, samples, settings, settings.steps, rates, loss))
     return training.barrier, training.loss

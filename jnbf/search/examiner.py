@@ -21,6 +21,8 @@ from jnbf.settings import Settings
 from jnbf.verify.native import NativeVerifier, box_cost
 from jnbf.verify.protocol import Verifier
 
+_ROUNDING = 1e-12
+
 
 class TimeUp(Exception):
     """The run's deadline has passed."""
@@ -54,7 +56,7 @@ class Findings:
         return False, -self.violated_share - 1e-9 * self.count
 
     def open_condition(self, size: int) -> OpenCondition | None:
-        if self.proof.verdicts or not self.counterexamples:
+        if not self.counterexamples:
             return self.proof.open_condition(size)
         name, points = max(self.counterexamples.items(), key=lambda entry: len(entry[1]))
         states = points[:256, :size]
@@ -107,10 +109,18 @@ class Examiner:
 
     def examine(self, candidate: Barrier) -> Steps[Findings]:
         """Attack a candidate, and verify it if it survives."""
-        barrier = candidate.finalized()
-        findings = yield from self._attack(barrier)
-        if findings.counterexamples:
-            return findings
+        findings = yield from self._attack(candidate.finalized())
+        if not findings.counterexamples:
+            findings = yield from self._verify(findings)
+        # The next candidate is likely to fail near the same places.
+        found = findings.counterexamples
+        self.points = {
+            name: np.concatenate([old, found.get(name, old[:0])]) for name, old in self.points.items()
+        }
+        return findings
+
+    def _verify(self, findings: Findings) -> Steps[Findings]:
+        barrier = findings.barrier
         progress = self.enter("verify")
         verifier = self.verifier
         if verifier is None:
@@ -120,7 +130,15 @@ class Examiner:
         share = progress.seconds_left * 0.6 / self.rivals()
         deadline = min(self.deadline, time.monotonic() + max(share, 10))
         proof = prove(self.problem, barrier, verifier, deadline, progress, self.on_event)
-        return replace(findings, counterexamples=proof.points("violated"), proof=proof)
+        # A verifier stops at the edge of a violation, and its peak teaches more.
+        found = proof.points("violated")
+        for name, points in {**proof.points("unknown"), **found}.items():
+            if len(points) and points.shape[1:] == (self.needs[name].region.box.size,):
+                peaks = yield from self._climb(
+                    barrier, name, np.concatenate([points, self.near(name, points)])
+                )
+                found[name] = _interleaved(peaks, found.get(name, peaks[:0])[: self.settings.attack_restarts])
+        return replace(findings, counterexamples={k: v for k, v in found.items() if len(v)}, proof=proof)
 
     def _attack(self, barrier: Barrier) -> Steps[Findings]:
         self.enter("attack")
@@ -135,17 +153,20 @@ class Examiner:
             # Half the restarts begin at the worst samples, and half anywhere.
             worst = np.argsort(-scores)[: (restarts + 1) // 2]
             starts = points[np.append(worst, self.rng.integers(len(points), size=restarts - len(worst)))]
-            climbed = yield Call(
-                attack, (barrier, need, starts, np.int32(self.settings.attack_steps)), optimization=1
-            )
+            peaks = yield from self._climb(barrier, name, starts)
             # The samples that fail are spread out, while the attack's points crowd on the peaks.
-            failing = points[_fails(need, scores)][:restarts]
-            peaks = climbed.points[np.argsort(-climbed.residuals)][
-                : int(_fails(need, climbed.residuals).sum())
-            ]
-            if len(counterexamples := _interleaved(_distinct(peaks, need), failing)):
+            if len(counterexamples := _interleaved(peaks, points[_fails(need, scores)][:restarts])):
                 found[name] = counterexamples
         return Findings(barrier, found, violated_share)
+
+    def _climb(self, barrier: Barrier, name: str, starts: np.ndarray) -> Steps[np.ndarray]:
+        """The distinct counterexamples that the attack reaches from these points, the worst first."""
+        need, steps = self.needs[name], np.int32(self.settings.attack_steps)
+        starts = starts[np.linspace(0, len(starts) - 1, self.settings.attack_restarts).astype(int)]
+        climbed = yield Call(attack, (barrier, need, starts, steps), optimization=1)
+        order = np.argsort(-climbed.residuals)
+        # Rounding alone can lift a residual of 0, and an exact verifier can settle that.
+        return _distinct(climbed.points[order][climbed.residuals[order] > _ROUNDING], need)
 
     def near(self, name: str, points: np.ndarray) -> np.ndarray:
         """Points of a requirement's region, drawn round the given ones."""

@@ -115,7 +115,9 @@ class Run:
             verifier = examiner.verifier or NativeVerifier()
             return self._result("certified", certified_message(self.problem, verifier, self.exit_step))
         self._learn_from(history)
-        failure: Failure = "stalled" if last.stalled else "few" if is_near else "many"
+        failure: Failure = "few" if is_near else "many"
+        if any(findings.proof.verdicts for findings in history):
+            failure = "stalled" if last.stalled else "hidden"
         self.plan = self.plan.after(failure, settings)
         return None
 
@@ -153,23 +155,37 @@ class Run:
         calls = int(np.ceil(self.settings.steps * work / _SCAN_WORK))
         length = -(-self.settings.steps // calls)
         training = Training.start(
-            barrier, settings, length if length < SEGMENT else -(-length // SEGMENT) * SEGMENT
+            barrier, samples, settings, length if length < SEGMENT else -(-length // SEGMENT) * SEGMENT
         )
         while training.moments.count < settings.steps:
-            training = yield Call(advance, (training, samples), patient=True)
+            training = yield Call(advance, (training,), patient=True)
             if self.best is None and time.monotonic() >= self.examiner.deadline:
                 self.best = training.barrier.finalized()
             self.examiner.enter("train", loss=float(training.loss))
+        if settings.mining:
+            # The samples now hold the peaks that training found, which are the best places to attack from.
+            points = np.hstack([training.samples.decrease[:, 0], training.samples.disturbances])
+            self.examiner.points = {
+                **self.examiner.points,
+                "decrease": points[np.isfinite(points).all(axis=1)],
+            }
         return training.barrier
 
     def _learn_from(self, history: list[Findings]) -> None:
         """Add the round's counterexamples to the samples, and the places where a proof stalled."""
+        if self.settings.mining:
+            barrier, points = history[0].barrier, self.examiner.points["decrease"]
+            order = np.argsort(-self.examiner.residuals(barrier.graph(), barrier, "decrease", points))
+            self._remember("decrease", points[order[: self.settings.samples // 16]])
         for findings in reversed(history):
             for name, points in {**findings.proof.points("unknown"), **findings.counterexamples}.items():
                 points = points[self.examiner.needs[name].region.contains(points)]
                 if len(points):
-                    parts = [points, self.examiner.near(name, points), self.lessons.get(name, points[:0])]
-                    self.lessons[name] = np.concatenate(parts)[: self.settings.samples // 4]
+                    self._remember(name, np.concatenate([points, self.examiner.near(name, points)]))
+
+    def _remember(self, name: str, points: np.ndarray) -> None:
+        known = self.lessons.get(name, points[:0])
+        self.lessons[name] = np.concatenate([points, known])[: self.settings.samples // 4]
 
     def _keep_best(self, findings: Findings) -> None:
         if findings.merit() > self.best_merit and not findings.proof.complete:

@@ -14,8 +14,6 @@ from jnbf.precision import UNDERFLOW
 from jnbf.verify.twins import find_twins, shared_part
 from jnbf.verify.zonotopes import Argument, rounding_of, times
 
-TUNE = [1, 1.0]
-
 
 class LinearBound(NamedTuple):
     """For each row, output(x) <= upper - (how far slopes @ x is below its maximum on the box)."""
@@ -41,7 +39,7 @@ def backward(
     coefficients = {len(graph.nodes): xp.broadcast_to(rows, (*lower.shape[:-1], *rows.shape))}
     constant = allowance = 0.0
     looseness = xp.zeros((*lower.shape[:-1], len(rows), graph.input_size))
-    twins = find_twins(xp, graph, arguments) if TUNE[0] else {}
+    twins = find_twins(xp, graph, arguments)
     # Coefficients that reach a value after its turn only give it another, so any order is sound.
     while later := max(coefficients):
         turn = {later: coefficients.pop(later)}
@@ -59,7 +57,7 @@ def backward(
             allowance = allowance + rounding * (
                 _per_unit(abs(on_a) + abs(on_b), magnitude) + abs(offsets).sum(axis=-1)
             )
-            looseness = looseness + _looseness(xp, graph, later, a, TUNE[1] * shared)
+            looseness = looseness + _looseness(xp, graph, later, a, shared)
         for index, through in turn.items():
             node, argument = graph.nodes[index - 1], arguments[index - 1]
             if node.operation != "identity":

@@ -123,9 +123,11 @@ class _Search:
 
     def step(self) -> None:
         """Bound one batch of boxes, and put back the halves of those that stay open."""
-        boxes = self.frontier.pop(self.batch)
+        is_compiled = self.examined >= self.compile_after
+        # NumPy's batches need no fixed size, and larger ones spread its cost a call.
+        boxes = self.frontier.pop(self.batch * (1 if is_compiled or self.found else 4))
         count, rows = len(boxes.lower), self.condition.rows
-        linear, upper, holds = self._bound(boxes)
+        linear, upper, holds = self._bound(boxes, is_compiled)
         self.examined += count
 
         # Only a finite, negative bound proves anything; a NaN compares as false.
@@ -158,8 +160,8 @@ class _Search:
                 # Going deep first where the function may be undefined reaches a pole quickly.
                 self.frontier.push(split(boxes.take(part), scores[part], room), urgent=not defined)
 
-    def _bound(self, boxes: Boxes) -> _Examined:
-        if self.examined < self.compile_after:
+    def _bound(self, boxes: Boxes, is_compiled: bool) -> _Examined:
+        if not is_compiled:
             return _examine(np, self.condition.pruned, self.signs, boxes.lower, boxes.upper)
         count = len(boxes.lower)
         padded = np.arange(self.batch) % count

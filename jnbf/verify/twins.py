@@ -13,7 +13,8 @@ from jnbf.graph.operations import Numbers
 from jnbf.precision import UNDERFLOW
 from jnbf.verify.zonotopes import Argument, rounding_of
 
-TUNE = [0.5]
+_TILT = 0.3
+"""How much a mismatch of slopes counts against separate relaxations, beside their value at the middle."""
 
 
 class Twin(NamedTuple):
@@ -92,7 +93,7 @@ def shared_part(
         joint = chord * (later.center - earlier.center) + offset
         under = xp.where(earlier.lower + earlier.upper > 0, 1.0, 0.0)
         apart = later.lines.slope * later.center + later.lines.above - under * earlier.center
-        apart = apart + TUNE[0] * abs(later.lines.slope - under) * (later.upper - later.lower) / 2
+        apart = apart + _TILT * abs(later.lines.slope - under) * (later.upper - later.lower) / 2
         bends = ((a.lower < 0) & (a.upper > 0)) | ((b.lower < 0) & (b.upper > 0))
         sides.append([part[..., None, :] for part in (bends & (joint < apart), chord, offset)])
     helps, chord, offset = (xp.where(on_a > 0, up, down) for up, down in zip(*sides, strict=True))
