@@ -75,7 +75,7 @@ def advice(unproved: OpenCondition | None) -> str:
         return "Shrink the workspace, or guard the division, log, sqrt or tan that is undefined there."
     if len(unproved.boxes.lower) and np.array_equal(*unproved.boxes):
         return (
-            "Try a longer timeout, a larger network (hidden, outputs), or a workspace that leaves out "
-            "that place if no trajectory goes there. The system may also be unsafe in a way that was not found."
+            "Try a longer timeout, a larger network (hidden, outputs), or a workspace that leaves out that "
+            "place if no trajectory goes there. The system may also be unsafe in a way that was not found."
         )
     return "Try a longer timeout, a smaller or sparser network (hidden, sparsity), or a smaller workspace."

@@ -33,7 +33,7 @@ class Localization:
         self._rows, self._limits = np.empty((0, size)), np.empty(0)
 
     def add(self, kind: Kind, states: np.ndarray, query: np.ndarray, most: int | None = None) -> None:
-        """Cut with a condition at `states`, `[count, 1 or 2, n]`; with `most`, only the cuts tightest at `query`."""
+        """Cut with a condition at `states`, `[count, 1 or 2, n]`: the `most` cuts tightest at `query`."""
         outputs = len(self._comparison)
         features = self._features.evaluate(states)
         features = np.concatenate([features, np.ones((*features.shape[:2], 1))], axis=-1)

@@ -80,7 +80,7 @@ class _Chunk:
 
 
 def _failure(error: BaseException) -> str:
-    return f"This seed failed with {type(error).__name__}: {error}."
+    return f"This seed failed with {error!r}."
 
 
 def certify(

@@ -87,6 +87,11 @@ class Examiner:
     def __post_init__(self) -> None:
         self.needs = {name: fused(need) for name, need in requirements(self.problem).items()}
 
+    def begin_round(self, number: int) -> None:
+        if time.monotonic() >= self.deadline:
+            raise TimeUp
+        self.round = number
+
     def enter(self, stage: Stage, loss: float | None = None, counterexamples: int | None = None) -> Progress:
         """Begin a stage and report it, if there is time left."""
         left = self.deadline - time.monotonic()

@@ -10,6 +10,7 @@ import numpy as np
 
 from jnbf.barrier import Barrier
 from jnbf.checking import Proof, first_exit, name_of
+from jnbf.conditions import barrier_conditions
 from jnbf.events import Checkpoint
 from jnbf.falsification import falsify
 from jnbf.learn.center import Learner
@@ -23,9 +24,10 @@ from jnbf.search.fine_tuning import cutting_planes
 from jnbf.search.plan import FEW, Failure, Plan
 from jnbf.search.scheduler import Call, Steps
 from jnbf.settings import Settings
-from jnbf.verify.native import NativeVerifier
+from jnbf.verify.native import NativeVerifier, provable_share
 from jnbf.verify.partial import undefined_part
 
+_SURVEY_BOXES = 8192
 _SCAN_WORK = 2e10
 """Multiply-adds in one call of `advance`. A call cannot be interrupted, so a long round takes several."""
 
@@ -52,7 +54,7 @@ class Run:
             self._checkpoint()
             first = self.rounds_done + 1
             for number in range(first, self.settings.max_rounds + 1):
-                self.examiner.round = number
+                self.examiner.begin_round(number)
                 self.examiner.rng = generator(self.key, number)
                 ending = self._falsify() if self._should_falsify(number - first) else None
                 ending = ending or (self._undefined() if number == first else None)
@@ -61,9 +63,9 @@ class Run:
                     return ending
                 self.rounds_done = number
                 self._checkpoint()
-            return self.unknown(f"No certificate was found in {self.settings.max_rounds} rounds.")
+            return self._give_up(f"No certificate was found in {self.settings.max_rounds} rounds.")
         except TimeUp:
-            return self.unknown(f"No certificate was found in {self.settings.timeout:g} s.")
+            return self._give_up(f"No certificate was found in {self.settings.timeout:g} s.")
 
     def _should_falsify(self, rounds: int) -> bool:
         """Before the first round, and then between rounds at gaps that grow."""
@@ -87,7 +89,7 @@ class Run:
         if verdict is None:
             return None
         self.unproved = Proof({"decrease": verdict}).open_condition(self.problem.size)
-        return self.unknown("The plant must be defined on the whole workspace.")
+        return self._give_up("The plant must be defined on the whole workspace.")
 
     def _round(self) -> Steps[Result | None]:
         examiner = self.examiner
@@ -193,10 +195,20 @@ class Run:
             self.unproved = findings.open_condition(self.problem.size)
             self._checkpoint()
 
+    def _give_up(self, cause: str) -> Result:
+        unproved = self.unproved
+        if unproved is not None and self.best is not None and not unproved.proved_share:
+            # The attack refuted the candidate before any proof, so a short one measures how near it came.
+            conditions = {each.name: each for each in barrier_conditions(self.problem, self.best)}
+            share = provable_share(conditions[unproved.condition], _SURVEY_BOXES, time.monotonic() + 1)
+            self.unproved = replace(unproved, proved_share=share)
+        result = self.unknown(cause)
+        return replace(result, message=f"{result.message} {advice(unproved)}")
+
     def unknown(self, cause: str) -> Result:
-        """The best candidate so far, with what is open and what to try."""
+        """The best candidate so far, with what is open."""
         where = "" if self.unproved is None else f" {describe_open(self.problem, self.unproved)}"
-        return self._result("unknown", f"{cause}{where} {advice(self.unproved)}")
+        return self._result("unknown", cause + where)
 
     def _result(self, status: Status, message: str) -> Result:
         examiner = self.examiner

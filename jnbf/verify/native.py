@@ -74,6 +74,15 @@ class NativeVerifier:
             return search.verdict()
 
 
+def provable_share(condition: Condition, max_boxes: int, deadline: float) -> float:
+    """How much of a violated condition's domain can be proved all the same, within a budget."""
+    with float64(), np.errstate(all="ignore"):
+        search = _Search(condition, deadline, compile_after=max_boxes)
+        while search.frontier and search.examined < max_boxes and time.monotonic() < deadline:
+            search.step()
+        return search.proved_share()
+
+
 def box_cost(graph: Graph) -> int:
     """Roughly the work of bounding one box, in nanoseconds of one core."""
     return 8000 + sum(len(node.bias) * (400 + 4 * node.weights.shape[1]) for node in graph.nodes)
@@ -114,21 +123,23 @@ class _Search:
         self.signs = np.repeat([1.0, -1.0], [condition.rows, condition.guards])
         self.batch = 2 ** int(np.clip(np.log2(1e8 / box_cost(condition.fused)), 2, 7))
         self.frontier = Frontier()
-        root = Boxes.of(self.domain, condition.rows)
-        self.frontier.push(split(root, (self.domain.radius > 0)[None] * 1.0, self.batch))
+        self.root = Boxes.of(self.domain, condition.rows)
+        self.frontier.push(split(self.root, (self.domain.radius > 0)[None] * 1.0, self.batch))
         self.found: list[np.ndarray] = []
         self.stuck: list[Boxes] = []
         self.obstacle = ""
+        self.is_diving = False
         self.examined = self.exact_failures = 0
 
     def step(self) -> None:
         """Bound one batch of boxes, and put back the halves of those that stay open."""
         is_compiled = self.examined >= self.compile_after
         # NumPy's batches need no fixed size, and larger ones spread its cost a call.
-        boxes = self.frontier.pop(self.batch * (1 if is_compiled or self.found else 4))
+        boxes = self.frontier.pop(self.batch * (1 if is_compiled or self.found or self.is_diving else 4))
         count, rows = len(boxes.lower), self.condition.rows
         linear, upper, holds = self._bound(boxes, is_compiled)
         self.examined += count
+        self.is_diving = not holds.all()
 
         # Only a finite, negative bound proves anything; a NaN compares as false.
         usable = holds[:, None] & np.isfinite(linear.upper) & np.isfinite(linear.slopes).all(axis=2)
@@ -223,7 +234,7 @@ class _Search:
         return remains
 
     def _open(self) -> Boxes:
-        return Boxes.join([*self.stuck, *self.frontier.chunks()])
+        return Boxes.join([self.root.take([]), *self.stuck, *self.frontier.chunks()])
 
     def proved_share(self) -> float:
         return float(max(0.0, 1 - self._open().volumes(self.domain).sum()))

@@ -8,11 +8,11 @@ from jnbf.sets import Box
 from jnbf.verify.native import UNDEFINED, NativeVerifier
 from jnbf.verify.protocol import Verdict
 
-_MAX_BOXES = 50_000
+_MAX_BOXES = 200_000
 
 
 def undefined_part(graph: Graph, domain: Box, deadline: float) -> Verdict | None:
-    """An `unknown` verdict that shows where the graph cannot be shown to be defined, if such a place is found."""
+    """An `unknown` verdict that says where the graph may be undefined, if such a place is found."""
     if all(OPERATIONS[node.operation].defined is None for node in graph.nodes):
         return None
     builder = GraphBuilder(graph.input_size)

@@ -91,7 +91,8 @@ spread, compiled = set(), scheduler.compiled
 def watched(function, optimization):
     def call(*arguments):
         value = compiled(function, optimization)(*arguments)
-        spread.update(len({shard.index for shard in leaf.addressable_shards}) for leaf in jax.tree.leaves(value))
+        for leaf in jax.tree.leaves(value):
+            spread.add(len({str(shard.index) for shard in leaf.addressable_shards}))
         return value
     return call
 

@@ -27,7 +27,7 @@ def certify(session: Session, request: Request) -> Report:
     file = find_problem(request.problem)
     problem = load_problem(file)
     settings = request.settings(problem)
-    tools = request.tools(problem)
+    tools = request.tools(problem, settings)
 
     name = folders.default_name(file)
     chosen = request.out or (folders.latest_folder(name) if request.resume else None)

@@ -40,7 +40,7 @@ class Request:
             note(f"Keeping the saved value of {', '.join(differing)}; --set changes it.")
         return fresh.replace(**{name: saved[name] for name in kept})
 
-    def tools(self, problem: Problem) -> dict[str, Any]:
+    def tools(self, problem: Problem, settings: Settings) -> dict[str, Any]:
         """The `verifier` and `learner` arguments. A tool that is missing is an error now, before training."""
         _, changes = split_settings(self.changes)
         from_file = dict(problem.source.tools)
@@ -49,7 +49,7 @@ class Request:
                 note(f"Ignoring {name} in a result folder's problem; --set gives it.")
                 del from_file[name]
         options = ToolOptions(**from_file | changes)
-        tools: dict[str, Any] = {"verifier": make_verifier(options, problem)}
+        tools: dict[str, Any] = {"verifier": make_verifier(options, problem, activation=settings.activation)}
         if options.learner != ToolOptions.learner:
             from jnbf_bridges.solvers.learners import make_learner
 

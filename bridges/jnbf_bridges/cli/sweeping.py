@@ -43,7 +43,7 @@ class Plan:
 def sweep(session: Session, request: Request, plan: Plan) -> Report:
     file = find_problem(request.problem)
     problem = load_problem(file)
-    tools = request.tools(problem)
+    tools = request.tools(problem, request.settings(problem))
     name = f"{folders.default_name(file)}-sweep"
     chosen = request.out or (folders.latest_folder(name) if request.resume else None)
     earlier = summary.read(chosen) if chosen and request.resume and summary.is_sweep(chosen) else None
