@@ -20,10 +20,11 @@ def hardware() -> str:
     processor = platform.processor() or platform.machine()
     with suppress(OSError, IndexError):
         processor = re.findall(r"model name\s*: (.+)", Path("/proc/cpuinfo").read_text())[0]
+    threads = os.environ.get("OPENBLAS_NUM_THREADS")
     return (
         f"{processor}, {os.cpu_count()} cores, {platform.system()}, Python {platform.python_version()}, "
         f"JAX {jax.__version__} on {jax.devices()[0].device_kind}"
-    )
+    ) + (f", OPENBLAS_NUM_THREADS={threads}" if threads else "")
 
 
 class Record:

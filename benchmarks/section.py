@@ -9,6 +9,7 @@ from statistics import median
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from matplotlib.axes import Axes
 
 import jnbf
@@ -99,6 +100,18 @@ def certificate(name: str, options: Options) -> tuple[jnbf.Problem, jnbf.Barrier
         if result.status == "certified" and result.barrier is not None:
             return problem, result.barrier
     raise NotMeasured(f"three seeds gave no certificate for {name}")
+
+
+def dense_cuts(size: int, count: int) -> np.ndarray:
+    """Random rows that are all negative at w = -1."""
+    cuts = np.random.default_rng(0).normal(size=(count, size))
+    return cuts * np.sign(cuts.sum(axis=1, keepdims=True))
+
+
+def in_unit_box(cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """G and h of {w : |w| <= 1, cuts @ w <= 0}."""
+    identity = np.eye(cuts.shape[1])
+    return np.vstack([identity, -identity, cuts]), np.repeat([1.0, 0.0], [2 * len(identity), len(cuts)])
 
 
 def duration(seconds: float) -> str:

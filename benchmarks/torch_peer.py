@@ -8,6 +8,7 @@ import torch
 
 import jnbf
 from jnbf.conditions import KINDS
+from jnbf.learn.attack import _FIRST_STEPS, _SHRINKAGE
 
 
 def _tensor(array: Any) -> torch.Tensor:
@@ -78,6 +79,7 @@ def attacker(
     """A function that attacks the decrease condition as `jnbf.attack` does, for the worst residuals."""
     model, plant = TorchBarrier(barrier).requires_grad_(False), _plant(problem.dynamics)
     lower, upper = map(_tensor, problem.workspace)
+    first_stride = _tensor(np.resize(_FIRST_STEPS, (len(starts), 1)) * problem.workspace.radius)
 
     def attack() -> np.ndarray:
         points = _tensor(starts)
@@ -90,7 +92,7 @@ def attacker(
             with torch.no_grad():
                 worst_points = torch.where((found > worst)[:, None], points, worst_points)
                 worst = torch.maximum(found, worst)
-                stride = 0.1 * 0.01 ** (step / steps) * (upper - lower) / 2
+                stride = first_stride * _SHRINKAGE ** (step / steps)
                 points = torch.clamp(points + stride * gradient.sign(), lower, upper)
         return worst.numpy()
 

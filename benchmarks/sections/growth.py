@@ -11,12 +11,22 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import jax
-import numpy as np
 
 import jnbf
 from benchmarks.mass_chain import mass_chain
 from benchmarks.process import measure
-from benchmarks.section import Options, Row, Section, certify_row, duration, fastest, problem_named, timed
+from benchmarks.section import (
+    Options,
+    Row,
+    Section,
+    certify_row,
+    dense_cuts,
+    duration,
+    fastest,
+    in_unit_box,
+    problem_named,
+    timed,
+)
 
 SIZES = {"seeds": 3, "samples": jnbf.Settings().samples, "cuts": 2000, "width": 16}
 
@@ -25,10 +35,7 @@ def work(kind: str, size: str, cap: str, controllers: str) -> None:
     """What the new process does: it prints the time and how the work ended."""
     count, timeout = int(size), float(cap)
     if kind == "cuts":
-        rng = np.random.default_rng(0)
-        cuts = rng.normal(size=(count, 55))
-        G = np.vstack([np.eye(55), -np.eye(55), cuts * np.sign(cuts.sum(axis=1, keepdims=True))])
-        solve = partial(jnbf.analytic_center, G, np.repeat([1, 0], [110, count]))
+        solve = partial(jnbf.analytic_center, *in_unit_box(dense_cuts(55, count)))
         solve()
         seconds, center = fastest(solve)
         row = {"seconds": seconds, "status": center.status.name.lower()}

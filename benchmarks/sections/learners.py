@@ -1,44 +1,54 @@
-"""One round of training on `ground_robot` gives each seed a barrier. Those that violate a condition go to
-`jnbf.fine_tune` with each learner, for at most 40 iterations. `newton` and `cvxpy` both query the analytic
-center; `jaxopt` queries the feasible last layer nearest to the trained one. The set starts either from cuts
-at training samples, which is the default, or from the counterexamples alone, as in the paper. Iterations
-are compared on the barriers that every learner repaired."""
+"""Flawed barriers for the double integrator go to `jnbf.fine_tune` with each learner, for at most 40
+iterations, with cuts from counterexamples alone as in the paper. `newton` and `cvxpy` both query the analytic
+center; `jaxopt` queries the feasible last layer nearest to the given one. An `undertrained` barrier had 200
+steps of training, so its basis may admit no last layer. A `disturbed` one was trained in full, and then had
+noise as large as their own spread added to its last weights. Iterations are compared on the barriers that
+every learner repaired."""
 
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from statistics import median
 from typing import Any
 
 import jax
+import numpy as np
 
 import jnbf
 from benchmarks.section import NotMeasured, Options, Row, Section, duration, problem_named, timed, tool
 from jnbf_bridges.options import CHOICES
 from jnbf_bridges.solvers.learners import make_learner
 
-STARTS: dict[str, dict[str, int]] = {"samples": {}, "counterexamples": {"sample_cuts": 0}}
+SEEDS = {"undertrained": 16, "disturbed": 8}
 
 
-def measure(start: str, options: Options) -> Iterator[Row]:
-    problem, cap = problem_named("ground_robot", options.controllers), options.cap or 15
-    settings = jnbf.Settings.for_problem(problem, timeout=cap, fine_tune_steps=40, **STARTS[start])
+def _flawed(problem: jnbf.Problem, flaw: str, seed: int) -> jnbf.Barrier:
+    training = {"steps": 200} if flaw == "undertrained" else {}
+    key = jax.random.key(seed)
+    barrier = jnbf.certify(problem, key, max_rounds=1, fine_tune=False, falsify=False, **training).barrier
+    noise = barrier.weights.std() * np.random.default_rng(seed).normal(size=barrier.weights.shape)
+    return replace(barrier, weights=barrier.weights + noise) if flaw == "disturbed" else barrier
+
+
+def measure(flaw: str, options: Options) -> Iterator[Row]:
+    problem, cap = problem_named("double_integrator", options.controllers), options.cap or 15
+    settings = jnbf.Settings.for_problem(problem, timeout=cap, fine_tune_steps=40, sample_cuts=0)
     learners = {}
     for name in CHOICES["learner"]:
         try:
             learners[name] = tool(partial(make_learner, name), name)
         except NotMeasured as error:
             yield {"note": str(error)}
-    for seed in range(options.seeds or 8):
-        key = jax.random.key(seed)
-        barrier = jnbf.certify(problem, key, max_rounds=1, fine_tune=False, falsify=False).barrier
+    for seed in range(options.seeds or SEEDS[flaw]):
+        key, barrier = jax.random.key(seed), _flawed(problem, flaw, seed)
         for name, learner in learners.items():
             seconds, tuned = timed(partial(jnbf.fine_tune, problem, barrier, key, settings, learner=learner))
             row = {"seed": seed, "cap": cap, "learner": name, "seconds": seconds}
             yield row | {"status": tuned.status, "steps": tuned.steps}
 
 
-def lines(start: str, rows: list[Row]) -> list[list[Any]]:
+def lines(flaw: str, rows: list[Row]) -> list[list[Any]]:
     seeds = {row["seed"] for row in rows}
     flawed = {row["seed"] for row in rows if row["steps"]}
     repaired = flawed - {row["seed"] for row in rows if row["status"] != "certified"}
@@ -52,13 +62,13 @@ def lines(start: str, rows: list[Row]) -> list[list[Any]]:
         steps = " ".join(str(row["steps"]) for row in compared)
         time = duration(median(row["seconds"] for row in compared)) if compared else "–"
         cap = duration(rows[0]["cap"])
-        table.append([start, learner, cap, f"{len(flawed)} of {len(seeds)}", endings, steps or "–", time])
+        table.append([flaw, learner, cap, f"{len(flawed)} of {len(seeds)}", endings, steps or "–", time])
     return table
 
 
 SECTION = Section(
     __doc__,
-    ["First cuts from", "Learner", "Cap", "Seeds to repair", "Endings", "Iterations by seed", "Median time"],
-    {start: partial(measure, start) for start in STARTS},
+    ["Barriers", "Learner", "Cap", "Seeds to repair", "Endings", "Iterations by seed", "Median time"],
+    {flaw: partial(measure, flaw) for flaw in SEEDS},
     lines,
 )

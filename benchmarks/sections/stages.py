@@ -5,9 +5,10 @@
   worst samples. **The attack** is a whole attack on the decrease condition, in float32, with the paper's
   settings. PyTorch is eager, on one thread or all, whichever is faster. The difference is that between the
   two losses, or between the restarts' median worst residuals.
-- **The center** is that of the box and of cuts at random states for a certified barrier's basis, from a cold
-  start. cvxpy builds the program and solves it with Clarabel, at the tolerance of 1e-12 that agreement
-  needs. The difference is the largest between the two points' entries, in a box of half-width 1.
+- **The center** is that of a box of half-width 1 and homogeneous cuts, from a cold start. The cuts are dense
+  and random, or a certified barrier's at random states. Those have many zeros, which cvxpy exploits and the
+  Newton solver does not. cvxpy builds the program and solves it with Clarabel, at the tolerance of 1e-12
+  that agreement needs. The difference is the largest between the two points' entries.
 - **Proving** is all the conditions of one certified barrier of the paper's size. α,β-CROWN's time is the one
   that it reports, which leaves out its start-up."""
 
@@ -30,8 +31,10 @@ from benchmarks.section import (
     Section,
     against,
     certificate,
+    dense_cuts,
     duration,
     fastest,
+    in_unit_box,
     problem_named,
     timed,
     tool,
@@ -128,15 +131,18 @@ def _cuts(problem: jnbf.Problem, barrier: jnbf.Barrier, count: int) -> np.ndarra
     return rows / np.linalg.norm(rows, axis=1, keepdims=True)
 
 
-def center(name: str, options: Options) -> Iterator[Row]:
+def center(source: str, options: Options) -> Iterator[Row]:
     cvxpy = tool(partial(make_learner, "cvxpy"), "cvxpy")
     for count in (100, 500, 2000):
-        cuts = _cuts(*certificate(name, options), count)
-        size = cuts.shape[1]
-        G, h = np.vstack([np.eye(size), -np.eye(size), cuts]), np.repeat([1.0, 0.0], [2 * size, len(cuts)])
+        if source.isdigit():
+            cuts, kind = dense_cuts(int(source), count), "dense"
+        else:
+            cuts = _cuts(*certificate(source, options), count)
+            kind = f"a barrier's, {np.mean(cuts != 0):.0%} non-zero"
+        G, h = in_unit_box(cuts)
         ours, found = _ours(partial(jnbf.analytic_center, G, h))
         seconds, theirs = fastest(partial(cvxpy, G, h, np.ones(len(h), bool), 0 * G[0], 0 * G[0]))
-        row = {"work": f"Center, {size} variables, {len(cuts):,} cuts", **ours, "target": 20}
+        row = {"work": f"Center, {G.shape[1]} variables, {len(cuts):,} cuts ({kind})", **ours, "target": 20}
         row |= {"peer": "cvxpy", "peer_seconds": seconds, "difference": abs(found.point - theirs.point).max()}
         if found.status or theirs.status:
             row["trouble"] = f"jnbf: {found.status.name.lower()}; cvxpy: {theirs.status.name.lower()}"
@@ -184,7 +190,7 @@ def lines(group: str, rows: list[Row]) -> list[list[Any]]:
         return [
             row["work"],
             *times,
-            f"{ratio:.1f}×",
+            f"{float(f'{ratio:.3g}'):g}×",
             against(f"{row['target']}×", ratio >= row["target"]),
             difference,
         ]
@@ -201,6 +207,8 @@ SECTION = Section(
         "training/default": partial(beside_torch, compare_training, "ground_robot", None),
         "attack/double_integrator": partial(beside_torch, compare_attack, "double_integrator", "paper"),
         "attack/quadrotor": partial(beside_torch, compare_attack, "quadrotor", "paper"),
+        "center/55": partial(center, "55"),
+        "center/210": partial(center, "210"),
         "center/double_integrator": partial(center, "double_integrator"),
         "center/quadrotor": partial(center, "quadrotor"),
         "proving/double_integrator": partial(

@@ -55,7 +55,7 @@ def analytic_center(
     `start` need not be feasible, and one near the center saves iterations.
 
     A plain call computes in float64 and returns NumPy arrays. Under `jit` or `vmap` it computes in the
-    precision of G and h.
+    precision of G and h. On a busy CPU, large sets solve many times faster with OPENBLAS_NUM_THREADS=1.
 
     >>> center = analytic_center([[-1, 0], [0, -1], [1, 1]], [0, 0, 3])
     >>> center.status.name, center.point.round(6).tolist()

@@ -79,6 +79,14 @@ def test_jaxopt_finds_the_nearest_point_within_a_margin(seed):
     assert nearest < np.linalg.norm(center.point - reference) < 1.01 * with_margin
 
 
+def test_an_unfinished_projection_is_moved_inside(monkeypatch):
+    G, h, mask, start, reference = cone(0)
+    monkeypatch.setattr(learners, "_projection", lambda: lambda G, limits: (0 * start, 0 * limits, 1))
+    center = installed("jaxopt")(G, h, mask, start, reference)
+    assert center.status is CenterStatus.CONVERGED
+    assert (G @ center.point < h)[mask].all()
+
+
 @pytest.mark.parametrize("limit", [-1e-2, -1e-7, 0])
 def test_a_set_with_no_room_comes_with_a_certificate(learner, limit):
     G, h, *rest = cone(0, limit)

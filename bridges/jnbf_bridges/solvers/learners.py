@@ -59,7 +59,10 @@ def cvxpy_center(
 def jaxopt_nearest(
     G: np.ndarray, h: np.ndarray, mask: np.ndarray, start: np.ndarray, reference: np.ndarray
 ) -> Center:
-    """The point nearest to `reference` that is a small margin inside the set, by jaxopt's OSQP."""
+    """The point nearest to `reference` that is a small margin inside the set, by jaxopt's OSQP.
+
+    OSQP is slow on a thin set. If it stops short, its point is moved inside, towards the deepest one.
+    """
     rows = _Rows.of(G, h, mask)
     deepest = rows.deepest() if rows.are_finite() else None
     if deepest is None or not (room := rows.depth(deepest.point)) > 0:
@@ -70,6 +73,8 @@ def jaxopt_nearest(
         limits = np.where(rows.used, (rows.h - rows.G @ reference) / margin - 1, 1)
         move, dual, iterations = jax.device_get(_projection()(rows.G, limits))
     point = reference + margin * move
+    if (depth := rows.depth(point)) < margin / 2:
+        point += (margin / 2 - depth) / (room - depth) * (deepest.point - point)
     if not rows.depth(point) > 0:
         return _failure(rows, start)
     return Center(point, CenterStatus.CONVERGED, margin * dual / rows.scale, int(iterations))
@@ -87,7 +92,7 @@ def _library(name: str) -> ModuleType:
 @cache
 def _projection() -> Callable[..., Any]:
     solver = _library("jaxopt").BoxOSQP(
-        eq_qp_solve="lu", tol=1e-2, maxiter=20_000, check_primal_dual_infeasability=False
+        eq_qp_solve="lu", tol=1e-2, maxiter=3000, check_primal_dual_infeasability=False
     )
 
     def shortest(G: jax.Array, limits: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
