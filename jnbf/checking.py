@@ -48,7 +48,7 @@ class Proof:
                 lower, upper = verdict.open_boxes or (points, points)
                 reason = verdict.reason or "the candidate violates it"
                 return OpenCondition(
-                    name, reason, verdict.proved_share, Box(lower[:, :size], upper[:, :size])
+                    name, reason, verdict.proved_share, Box(lower[:256, :size], upper[:256, :size])
                 )
         return None
 

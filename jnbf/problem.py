@@ -112,7 +112,7 @@ class Problem:
             for i in np.flatnonzero(fault):
                 raise InputError(
                     f"The {role} set {verb} the workspace: its {self.states[i]} is in "
-                    f"[{given.lower[i]}, {given.upper[i]}], and the workspace's in [{floor[i]}, {ceiling[i]}]."
+                    f"[{given.lower[i]}, {given.upper[i]}], the workspace's in [{floor[i]}, {ceiling[i]}]."
                 )
         graph = region.graph
         if graph is not None and graph.input_size != self.size:

@@ -61,6 +61,7 @@ def _with_peaks(
     found = attack(barrier, target, starts, _ATTACK_STEPS)
     peaks = target.states(found.points).astype(pool.dtype)
     usable = jnp.isfinite(found.residuals) & (abs(to_unit_box(barrier, peaks)) <= FAR).all(axis=(1, 2))
+    usable &= samples.attacked
     places = jnp.where(usable, places, len(pool))
     changes = {target.kind: pool.at[places].set(peaks, mode="drop")}
     if target.step is not None:

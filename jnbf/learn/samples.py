@@ -34,6 +34,8 @@ class Samples(NamedTuple):
     """The requirements that training attacks as it goes."""
     disturbances: Numbers = None
     """With `targets`, those that gave each f(x)."""
+    attacked: Numbers = True
+    """Whether the attack's peaks are used. Unlike dropping the targets, changing this compiles nothing."""
 
 
 def draw_samples(problem: Problem, key: jax.Array, settings: Settings | None = None) -> Samples:
@@ -106,7 +108,7 @@ def assemble(
     # Samples cover a plane's sets well, and each target adds to the compile time.
     sets = [need for need in needs.values() if need.kind != "decrease" and not need.strict_guards]
     targets = (needs["decrease"], *(sets if size > 2 and len(sets) <= _MOST_TARGETS else ()))
-    return Samples(initial, unsafe, decrease, pace, lingers, targets, noise)
+    return Samples(initial, unsafe, decrease, pace, lingers, targets, noise, np.True_)
 
 
 def _reads(kind: str) -> int:

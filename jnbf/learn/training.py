@@ -162,7 +162,7 @@ def train(
     rates: Rates | None = None,
     loss: Loss = risk,
 ) -> tuple[Barrier, jax.Array]:
-    """One round of training, as one jitted scan: the barrier and its last loss. It works under `jit` and `vmap`.
+    """One round, as one jitted scan: the barrier and its last loss. It works under `jit` and `vmap`.
 
     `rates` replaces the settings' numbers with values that may be traced. `loss(barrier, batch, rates)`
     replaces `risk`; the states that it sees are scaled so that the workspace is [-1, 1].

@@ -19,9 +19,10 @@ from jnbf.search.scheduler import Call, Steps, Stopwatch
 from jnbf.sets import Box, sample_box
 from jnbf.settings import Settings
 from jnbf.verify.native import NativeVerifier, box_cost
-from jnbf.verify.protocol import Verifier
+from jnbf.verify.protocol import Verdict, Verifier
 
 _ROUNDING = 1e-12
+_FOLLOW_UPS = 17
 
 
 class TimeUp(Exception):
@@ -135,15 +136,32 @@ class Examiner:
         share = progress.seconds_left * 0.6 / self.rivals()
         deadline = min(self.deadline, time.monotonic() + max(share, 10))
         proof = prove(self.problem, barrier, verifier, deadline, progress, self.on_event)
-        # A verifier stops at the edge of a violation, and its peak teaches more.
-        found = proof.points("violated")
-        for name, points in {**proof.points("unknown"), **found}.items():
-            if len(points) and points.shape[1:] == (self.needs[name].region.box.size,):
-                peaks = yield from self._climb(
-                    barrier, name, np.concatenate([points, self.near(name, points)])
-                )
-                found[name] = _interleaved(peaks, found.get(name, peaks[:0])[: self.settings.attack_restarts])
-        return replace(findings, counterexamples={k: v for k, v in found.items() if len(v)}, proof=proof)
+        found = {}
+        for name, verdict in proof.verdicts.items():
+            if verdict.status != "proved" and len(
+                points := (yield from self._follow_up(barrier, name, verdict))
+            ):
+                found[name] = points
+        return replace(findings, counterexamples=found, proof=proof)
+
+    def _follow_up(self, barrier: Barrier, name: str, verdict: Verdict) -> Steps[np.ndarray]:
+        """A verdict's counterexamples, with those that the attack reaches from them and from the open boxes.
+
+        A verifier stops at the edge of one violation. Its peak teaches more, and others hide in open boxes.
+        """
+        restarts, region = self.settings.attack_restarts, self.needs[name].region
+        known = np.empty((0, region.box.size))
+        batches = []
+        if verdict.status == "violated" and verdict.points is not None:
+            known = self.rng.permutation(verdict.points)[:restarts]
+            batches.append(np.concatenate([known, self.near(name, known)]))
+        if verdict.open_boxes is not None:
+            centers = verdict.open_boxes.center
+            batches += [centers[first : first + restarts] for first in range(0, len(centers), restarts)]
+        peaks = [known[:0]]
+        for starts in batches[:_FOLLOW_UPS]:
+            peaks.append((yield from self._climb(barrier, name, starts)))
+        return _interleaved(self.rng.permutation(_distinct(np.concatenate(peaks), self.needs[name])), known)
 
     def _attack(self, barrier: Barrier) -> Steps[Findings]:
         self.enter("attack")

@@ -31,6 +31,11 @@ class Plan(NamedTuple):
     """Those of them that left a few violations."""
     stalls: int = 0
 
+    @property
+    def attacks(self) -> bool:
+        """Whether training attacks as it goes. On a hard problem that can flatten a young barrier to 0."""
+        return self.restarts == 0 or self.goes_on > 0
+
     def after(self, failure: Failure, settings: Settings) -> "Plan":
         stalls, misses = self.stalls + (failure == "stalled"), self.misses + (failure == "few")
         tries = self.misses if failure == "few" else self.goes_on

@@ -135,7 +135,9 @@ class Run:
             # B is at most 0 along every trajectory, which the decrease condition teaches only step by step.
             extra["initial"] = np.concatenate([self.visited, extra.get("initial", self.visited[:0])])
         samples = assemble(self.problem, examiner.needs, drawn, extra, examiner.rng, settings.samples)
-        return samples if settings.adapt else samples._replace(lingers=np.False_)
+        return samples._replace(
+            lingers=samples.lingers & settings.adapt, attacked=np.bool_(self.plan.attacks)
+        )
 
     def _starting_point(self, settings: Settings) -> Barrier:
         fresh = jax.device_get(init_barrier(self.problem, self.examiner.rng, settings, basis=self.basis))
@@ -181,7 +183,9 @@ class Run:
             self._remember("decrease", points[order[: self.settings.samples // 16]])
         for findings in reversed(history):
             for name, points in {**findings.proof.points("unknown"), **findings.counterexamples}.items():
-                points = points[self.examiner.needs[name].region.contains(points)]
+                points = points[self.examiner.needs[name].region.contains(points)][
+                    : self.settings.samples // 16
+                ]
                 if len(points):
                     self._remember(name, np.concatenate([points, self.examiner.near(name, points)]))
 

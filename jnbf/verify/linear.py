@@ -80,7 +80,7 @@ def backward(
 def _through_lines(
     xp: ModuleType, node: Node, argument: Argument, coefficients: Numbers
 ) -> tuple[Numbers, Numbers]:
-    """Coefficients on a node's argument that bound those on its value, and the constants that go with them."""
+    """Coefficients on a node's argument that bound those on its value, with their constants."""
     operation, span = OPERATIONS[node.operation], (argument.lower, argument.upper, *node.parameters)
     under = over = argument.lines.slope
     _, floor, ceiling = argument.lines

@@ -30,8 +30,9 @@ _TOO_CLOSE = "the condition is within rounding error of failing there"
 _EXACT_FAILURES = 50
 """Exact arithmetic is slow, so after this many failures it is kept for boxes that cannot be split."""
 _COMPILING_WORK = 2e10
-_EXTRA_BATCHES = 4
-"""Batches examined after the first counterexample, since several teach the learner more than one."""
+_EXTRA_BOXES = 512
+"""The search goes on a little past the first counterexample, since several teach the learner more."""
+_REPORTED_BOXES = 2048
 
 
 @dataclass(frozen=True)
@@ -68,9 +69,11 @@ class NativeVerifier:
                     self.on_progress(search.proved_share())
                     reported = now
                 search.step()
-            for _ in range(_EXTRA_BATCHES):
-                if search.found and search.frontier and time.monotonic() < deadline:
-                    search.step()
+            enough = search.examined + max(search.examined // 2, _EXTRA_BOXES)
+            while (
+                search.found and search.frontier and search.examined < enough and time.monotonic() < deadline
+            ):
+                search.step()
             return search.verdict()
 
 
@@ -135,7 +138,7 @@ class _Search:
         """Bound one batch of boxes, and put back the halves of those that stay open."""
         is_compiled = self.examined >= self.compile_after
         # NumPy's batches need no fixed size, and larger ones spread its cost a call.
-        boxes = self.frontier.pop(self.batch * (1 if is_compiled or self.found or self.is_diving else 4))
+        boxes = self.frontier.pop(self.batch * (1 if is_compiled or self.is_diving else 4))
         count, rows = len(boxes.lower), self.condition.rows
         linear, upper, holds = self._bound(boxes, is_compiled)
         self.examined += count
@@ -239,16 +242,21 @@ class _Search:
     def proved_share(self) -> float:
         return float(max(0.0, 1 - self._open().volumes(self.domain).sum()))
 
-    def unknown(self, reason: str) -> Verdict:
+    def _worst_open(self) -> Box:
         boxes, stuck = self._open(), len(self.stuck)
         order = np.concatenate([np.arange(stuck), stuck + np.argsort(-boxes.bound[stuck:], kind="stable")])
-        worst = boxes.take(order[:256])
-        where = Box(worst.lower, worst.upper)
+        # Evenly through the order, since the very worst crowd together.
+        worst = boxes.take(order[:: -(-len(order) // _REPORTED_BOXES) or 1])
+        return Box(worst.lower, worst.upper)
+
+    def unknown(self, reason: str) -> Verdict:
+        where = self._worst_open()
         return Verdict("unknown", where.center, reason, self.proved_share(), where, self.examined)
 
     def verdict(self) -> Verdict:
         if self.found:
-            return Verdict("violated", np.unique(np.concatenate(self.found), axis=0), boxes=self.examined)
+            points = np.unique(np.concatenate(self.found), axis=0)
+            return Verdict("violated", points, "", self.proved_share(), self._worst_open(), self.examined)
         if self.stuck or self.frontier:
             return self.unknown(self.obstacle)
         return Verdict("proved", proved_share=1.0, boxes=self.examined)

@@ -19,9 +19,9 @@ class Verdict:
     reason: str = ""
     """Why the answer is unknown."""
     proved_share: float = 0.0
-    """When unknown, the share of the domain's volume that was proved."""
+    """Unless proved, the share of the domain's volume that was proved."""
     open_boxes: Box | None = None
-    """When unknown, some of the unproved boxes as rows, the worst first."""
+    """Unless proved, some of the unproved boxes as rows, the worst first."""
     boxes: int = 0
     """How many boxes or pieces were examined."""
 

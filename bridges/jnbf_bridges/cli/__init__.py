@@ -14,6 +14,8 @@ __all__ = ["main", "run"]
 def main() -> NoReturn:
     """Run the command line as the whole of this process."""
     gc.set_threshold(50_000)  # Importing and tracing make many objects and little garbage.
+    # Our matrices are small, and BLAS threads only fight XLA's for the cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     reserve_stdout()
     _leave(_run(sys.argv[1:], own_process=True))
 
