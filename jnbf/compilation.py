@@ -5,6 +5,7 @@ from functools import cache
 from typing import Any
 
 import jax
+import numpy as np
 
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": "tree_reduction_rewriter"}
 """On a CPU these halve the compile time of programs made of many small kernels, which run no slower."""
@@ -17,7 +18,13 @@ def compiled(function: Callable[..., Any], optimization: int | None = None) -> C
     `optimization` is LLVM's level, 0 to 3. A low one suits a program whose time is all in matrix products.
     """
     level = {} if optimization is None else {"xla_backend_optimization_level": optimization}
-    return jax.jit(function, compiler_options={**_QUICK, **level} if _options_apply() else None)
+    jitted = jax.jit(function, compiler_options={**_QUICK, **level} if _options_apply() else None)
+    return lambda *arguments: jitted(*jax.tree.map(_new_view, arguments))
+
+
+def _new_view(leaf: Any) -> Any:
+    """JAX may remember an array as float32 from the caller's own `jit`, but it has never seen a new view."""
+    return leaf.view() if isinstance(leaf, np.ndarray) else leaf
 
 
 @cache

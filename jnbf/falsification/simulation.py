@@ -29,7 +29,7 @@ class Simulator:
 
     def __init__(self, problem: Problem, steps: int) -> None:
         self.problem, self.steps = problem, max(steps, 1)
-        self._dynamics, self._workspace = jax.device_put((problem.dynamics, problem.workspace))
+        self._dynamics, self._workspace = problem.dynamics, problem.workspace
 
     def roll_out(self, starts: np.ndarray, disturbances: np.ndarray, past_exits: bool = False) -> Rollouts:
         """Simulate one step for each disturbance. Unless `past_exits`, stop once all have left."""

@@ -1,7 +1,7 @@
 """From a JAX function to a graph. This is the one module that reads a jaxpr."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from jnbf.errors import InputError, UnsupportedOperation
+from jnbf.graph import constant_cache
 from jnbf.graph.nodes import Graph
 from jnbf.graph.symbolic.assembly import assemble
 from jnbf.graph.symbolic.primitives import Value, apply_primitive, is_real, known
@@ -50,9 +51,31 @@ def trace(function: Callable[[jax.Array], Any], input_size: int) -> Graph:
     point = Tensor(tape, (input_size,), Forms.of_units(np.arange(input_size)))
     with float64():
         jaxpr = _stage(function, input_size)
+        if constant_cache.forget_rounded(_converted_constants(jaxpr)):
+            del jaxpr
+            jaxpr = _stage(function, input_size)
+        held = constant_cache.watch(_converted_constants(jaxpr))
         with np.errstate(all="ignore"):
             (output,) = _Interpreter(tape).call(jaxpr, [point])
-            return assemble(tape, output.forms)
+            graph = assemble(tape, output.forms)
+    del jaxpr
+    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        constant_cache.release(held)
+    return graph
+
+
+def _converted_constants(jaxpr: Any) -> Iterator[np.ndarray]:
+    """The NumPy arrays that JAX has wrapped in a type of its own, at any depth."""
+    equations = getattr(jaxpr, "eqns", ())
+    literals = [atom.val for equation in equations for atom in equation.invars if isinstance(atom, Literal)]
+    for constant in (*getattr(jaxpr, "consts", ()), *literals):
+        if isinstance(constant, np.ndarray) and type(constant) is not np.ndarray:
+            yield constant
+    for equation in equations:
+        for parameter in equation.params.values():
+            for inner in parameter if isinstance(parameter, tuple) else (parameter,):
+                if hasattr(inner, "eqns"):
+                    yield from _converted_constants(inner)
 
 
 def _stage(function: Callable[[jax.Array], Any], input_size: int) -> ClosedJaxpr:
@@ -126,7 +149,7 @@ class _Interpreter:
                 "Its weights must be concrete arrays: build the problem outside the transformation."
             )
         _check_type(aval)
-        array = np.asarray(value, aval.dtype)
+        array = np.array(value, aval.dtype)
         return Tensor.constant(self._tape, array) if is_real(aval.dtype) else array
 
     def _run(self, equation: JaxprEqn, operands: list[Value]) -> list[Value]:

@@ -16,8 +16,9 @@ _NETWORKS = [(DEFAULT_HIDDEN, DEFAULT_OUTPUTS), ((48, 48), 3), ((64, 64, 32), 4)
 _COMPARISONS = [(-0.25, -0.5), (-0.02, -0.02), (0.0, -0.1), (0.5, -0.5)]
 """A's diagonal at the start, and its floor: from 1, in units of the plant's pace. The diagonal tends to
 stick near where it starts, so each network gets a restart from each."""
-_PATIENCE = {"many": 0, "few": 3, "stalled": 3, "hidden": 12}
-"""How many rounds may go on from the same weights, by the last one's failure."""
+_MOST_MISSES = 3
+_MOST_VERIFIED_ROUNDS = 24
+"""How long to go on from weights that have survived the attack, and so are nearly right."""
 _FIRST_PROOF_EFFORT = 1e10
 
 
@@ -28,7 +29,9 @@ class Plan(NamedTuple):
     goes_on: int = 0
     """Rounds since the last restart."""
     misses: int = 0
-    """Those of them that left a few violations."""
+    """Those of them that left a few violations, before any candidate reached the verifier."""
+    verified: int = 0
+    """Those of them in which a candidate reached the verifier."""
     stalls: int = 0
 
     @property
@@ -37,11 +40,15 @@ class Plan(NamedTuple):
         return self.restarts == 0 or self.goes_on > 0
 
     def after(self, failure: Failure, settings: Settings) -> "Plan":
-        stalls, misses = self.stalls + (failure == "stalled"), self.misses + (failure == "few")
-        tries = self.misses if failure == "few" else self.goes_on
-        if settings.adapt and tries < _PATIENCE[failure]:
-            return Plan(self.restarts, self.goes_on + 1, misses, stalls)
-        return Plan(self.restarts + 1, 0, 0, stalls)
+        stalls, verified = (
+            self.stalls + (failure == "stalled"),
+            self.verified + (failure in ("hidden", "stalled")),
+        )
+        misses = self.misses + (not verified)
+        is_promising = misses <= _MOST_MISSES and self.goes_on < min(_MOST_VERIFIED_ROUNDS, 6 + 2 * verified)
+        if settings.adapt and failure != "many" and is_promising:
+            return Plan(self.restarts, self.goes_on + 1, misses, verified, stalls)
+        return Plan(self.restarts + 1, stalls=stalls)
 
     def settings(self, given: Settings, pace: float = 1.0) -> Settings:
         """The settings of the next round."""
@@ -58,7 +65,7 @@ class Plan(NamedTuple):
             comparison_start=start if given.comparison_start is None else given.comparison_start,
             comparison_floor=floor if given.comparison_floor is None else given.comparison_floor,
             steps=min(given.steps * min(1 + self.restarts, 8), 10**9),
-            learning_rate=given.learning_rate * max(0.5**self.goes_on, 0.15),
+            learning_rate=given.learning_rate * max(0.5**self.goes_on, 0.06),
             margin=given.margin * focus,
             sparsity=given.sparsity * focus * 0.5 ** min(self.restarts, 4) * 2 ** min(self.stalls, 4),
         )

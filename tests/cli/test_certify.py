@@ -123,7 +123,7 @@ def test_export_twice_keeps_both(jnbf, certified):
 
 
 def test_a_result_folder_cannot_give_certify_a_program(jnbf, certified, monkeypatch):
-    def refuse(options, problem):
+    def refuse(options, problem, activation):
         raise core.InputError(f"{options.verifier} at {options.abcrown}")
 
     monkeypatch.setattr(request, "make_verifier", refuse)

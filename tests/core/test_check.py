@@ -146,9 +146,9 @@ def test_the_compiled_bounds_and_the_depth_first_order_agree(offset, status, mon
 
 
 def test_an_open_proof_says_where_and_how_much():
-    condition = bowl(0, -1e-9)
-    verdict = jnbf.NativeVerifier(max_boxes=100)(condition)
-    peak = np.random.default_rng(0).uniform(-1, 1, 3)
+    peak = np.array([0.3, -0.2, 0.1])
+    graph = jnbf.trace(lambda x: -1e-9 - ((x - peak) * (jnp.sin(x) - np.sin(peak))).sum(), 3)
+    verdict = jnbf.NativeVerifier(max_boxes=100)(jnbf.Condition("dome", Box([-1] * 3, [1] * 3), graph))
     assert verdict.status == "unknown"
     assert 0.5 < verdict.proved_share < 1
     assert verdict.open_boxes.contains(peak).any()
