@@ -1,6 +1,6 @@
 """The vector barrier B(x) = C φ(x) + b, with the matrix A of its decrease condition."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import flax.linen as nn
@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jnbf.errors import InputError
 from jnbf.graph import OPERATIONS, Graph, Node, trace
-from jnbf.graph.nodes import static
+from jnbf.graph.nodes import STATIC
 from jnbf.graph.operations import Numbers
 
 
@@ -64,7 +64,7 @@ class Barrier:
     Output 0 is the one that is positive on the unsafe set. `comparison` is A in B(f(x)) <= A B(x).
     """
 
-    basis: Basis = static()
+    basis: Basis = field(metadata=STATIC)
     parameters: Any
     weights: Numbers
     bias: Numbers

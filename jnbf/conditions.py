@@ -4,7 +4,7 @@ A `Requirement` is a kind of condition with the set on which it must hold. With 
 `Condition`: a graph that must not be positive on a box.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
@@ -16,7 +16,7 @@ from jnbf.barrier import Barrier
 from jnbf.errors import InputError
 from jnbf.graph import Graph, GraphBuilder, fuse
 from jnbf.graph.fusion import without_idle_units
-from jnbf.graph.nodes import static
+from jnbf.graph.nodes import STATIC
 from jnbf.graph.operations import Numbers
 from jnbf.problem import Problem
 from jnbf.sets import Box, Region
@@ -43,12 +43,12 @@ def residuals(kind: Kind, values: Numbers, comparison: Numbers) -> Numbers:
 class Requirement:
     """A kind of condition, on a region of points: states, followed by the disturbances where they matter."""
 
-    kind: Kind = static()
-    size: int = static()
+    kind: Kind = field(metadata=STATIC)
+    size: int = field(metadata=STATIC)
     region: Region
     step: Graph | None = None
     """The plant, for a condition that looks at the next state."""
-    strict_guards: bool = static(default=False)
+    strict_guards: bool = field(default=False, metadata=STATIC)
     """Whether the region's inequalities are strict."""
 
     def states(self, points: Numbers) -> Numbers:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field, replace
 from types import ModuleType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +10,8 @@ from jax.typing import ArrayLike
 
 from jnbf.graph.operations import OPERATIONS, Numbers
 
-
-def static(**options: Any) -> Any:
-    """A dataclass field that is part of a pytree's structure, and not one of its leaves."""
-    return field(metadata={"static": True}, **options)
+STATIC = {"static": True}
+"""Marks a dataclass field as part of a pytree's structure, and not one of its leaves."""
 
 
 @jax.tree_util.register_dataclass
@@ -26,8 +23,8 @@ class Node:
     ones. The errors are 0 unless a coefficient was itself computed, and rounded.
     """
 
-    operation: str = static()
-    sources: tuple[int, ...] = static()
+    operation: str = field(metadata=STATIC)
+    sources: tuple[int, ...] = field(metadata=STATIC)
     weights: Numbers
     bias: Numbers
     weight_error: Numbers
@@ -63,7 +60,7 @@ class Graph:
     Every node has at least one source, in increasing order. The last node's operation is `identity`.
     """
 
-    input_size: int = static()
+    input_size: int = field(metadata=STATIC)
     nodes: tuple[Node, ...]
 
     @property

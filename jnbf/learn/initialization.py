@@ -70,7 +70,8 @@ def _dense_layers(key: Randomness, widths: list[int]) -> list[tuple[Numbers, Num
 
 def new_key(rng: np.random.Generator) -> jax.Array:
     """A JAX key, made without compiling anything."""
-    return jax.random.wrap_key_data(rng.integers(2**32, size=2, dtype=np.uint32), impl="threefry2x32")
+    bits: Numbers = rng.integers(2**32, size=2, dtype=np.uint32)
+    return jax.random.wrap_key_data(bits, impl="threefry2x32")
 
 
 def shrink_and_perturb(

@@ -1,6 +1,7 @@
 """Find the samples on which a barrier does worst, so that training sees them at every step."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -63,7 +64,7 @@ def _with_peaks(
     usable = jnp.isfinite(found.residuals) & (abs(to_unit_box(barrier, peaks)) <= FAR).all(axis=(1, 2))
     usable &= samples.attacked
     places = jnp.where(usable, places, len(pool))
-    changes = {target.kind: pool.at[places].set(peaks, mode="drop")}
+    changes: dict[str, Any] = {target.kind: pool.at[places].set(peaks, mode="drop")}
     if target.step is not None:
         changes["disturbances"] = samples.disturbances.at[places].set(
             found.points[:, target.size :], mode="drop"
@@ -75,5 +76,5 @@ def _extremes(scores: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
     """The places of the highest and lowest score in each of `count` groups: nearly a sort, far cheaper."""
     count = min(count, len(scores))
     size = len(scores) // count
-    groups, first = scores[: count * size].reshape(count, size), size * np.arange(count)
+    groups, first = scores[: count * size].reshape(count, size), size * jnp.arange(count)
     return first + groups.argmax(axis=1), first + groups.argmin(axis=1)

@@ -49,4 +49,4 @@ def risk(barrier: Barrier, samples: Samples, rates: Rates) -> jax.Array:
         for residual in scaled_residuals(barrier, samples)
     ]
     matrices = [leaf for leaf in jax.tree.leaves((barrier.parameters, barrier.weights)) if leaf.ndim > 1]
-    return sum(hinges) + rates.sparsity * sum(abs(matrix).sum() for matrix in matrices)
+    return jnp.asarray(sum(hinges) + rates.sparsity * sum(abs(matrix).sum() for matrix in matrices))

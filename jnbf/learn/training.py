@@ -1,7 +1,7 @@
 """Minimise the risk by Adam, with A projected on to A >= 0, in one scan."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 
 from jnbf.barrier import Barrier
 from jnbf.conditions import KINDS
-from jnbf.graph.nodes import static
+from jnbf.graph.nodes import STATIC
 from jnbf.graph.operations import Numbers
 from jnbf.learn.mining import mine, on_unit_box, scaled
 from jnbf.learn.risk import Rates, risk
@@ -40,11 +40,11 @@ class Training:
     rates: Rates
     total_steps: Numbers
     loss: Numbers
-    scan_steps: int = static()
+    scan_steps: int = field(metadata=STATIC)
     """How many steps one call of `advance` takes."""
-    batch_size: int = static()
-    mining: bool = static()
-    objective: Loss = static()
+    batch_size: int = field(metadata=STATIC)
+    mining: bool = field(metadata=STATIC)
+    objective: Loss = field(metadata=STATIC)
 
     @classmethod
     def start(
@@ -60,7 +60,7 @@ class Training:
             barrier, jax.tree.map(lambda leaf: leaf.astype(np.float32), _learned(barrier))
         )
         zeros = np.zeros(sum(leaf.size for leaf in jax.tree.leaves(_learned(barrier))), np.float32)
-        moments = optax.ScaleByAdamState(np.zeros((), np.int32), zeros, zeros)  # type: ignore[arg-type]
+        moments = optax.ScaleByAdamState(np.zeros((), np.int32), zeros, zeros)
         rates = Rates.of(settings) if rates is None else rates
         steps, unknown = np.int32(settings.steps), np.float32(np.nan)
         return cls(
@@ -102,7 +102,9 @@ def advance(training: Training) -> Training:
     speeds = rates.learning_rate * jnp.where(is_weight, 1, pace)
 
     def loss_of(vector: jax.Array, batch: list[jax.Array]) -> jax.Array:
-        return training.objective(_with_learned(unit, unravel(vector)), Samples(*batch, pace), rates)
+        initial, unsafe, decrease = batch
+        candidate = _with_learned(unit, unravel(vector))
+        return training.objective(candidate, Samples(initial, unsafe, decrease, pace), rates)
 
     def step(pools: list[list[jax.Array]], carry: Any, _: None) -> tuple[Any, jax.Array]:
         vector, moments = carry
@@ -121,7 +123,8 @@ def advance(training: Training) -> Training:
 
     def segment(carry: Any, _: None) -> tuple[Any, jax.Array]:
         (vector, moments), samples = carry
-        pools = [[pool] for pool in scaled(barrier, samples)[: len(KINDS)]]
+        uniform = scaled(barrier, samples)
+        pools = [[getattr(uniform, kind)] for kind in KINDS]
         if training.mining:
             samples, mined = mine(_with_learned(barrier, unravel(vector)), samples, sizes)
             pools = [[*pool, hard] for pool, hard in zip(pools, mined, strict=True)]

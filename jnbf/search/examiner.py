@@ -131,7 +131,8 @@ class Examiner:
         verifier = self.verifier
         if verifier is None:
             cost = box_cost(barrier_conditions(self.problem, barrier)[-1].pruned)
-            verifier = NativeVerifier(int(min(max(self.proof_effort / cost, 2048), 2**62)))
+            boxes = int(min(max(self.proof_effort / cost, 8192), 2**62))
+            verifier = NativeVerifier(max_boxes=4 * boxes, max_open_boxes=boxes // 3)
         # A hopeless proof must leave time for another candidate.
         share = progress.seconds_left * 0.6 / self.rivals()
         deadline = min(self.deadline, time.monotonic() + max(share, 10))

@@ -35,18 +35,21 @@ _EXTRA_BOXES = 512
 _REPORTED_BOXES = 2048
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class NativeVerifier:
     """Branch and bound in float64 with bounded rounding error, and exact rationals for ties.
 
     Args:
         max_boxes: Give up on a condition after examining this many boxes.
+        max_open_boxes: Give up when this many are open at once, which stops a hopeless proof early and
+            lets one that is closing finish.
         on_progress: Called now and then with the share of the domain that is proved.
         compile_after: After this many boxes of a condition, the bounds move from NumPy to `jit` and
             `vmap`. By default they move once that pays.
     """
 
     max_boxes: int | None = None
+    max_open_boxes: int | None = None
     on_progress: Callable[[float], None] | None = None
     compile_after: int | None = None
     name = "native"
@@ -65,6 +68,8 @@ class NativeVerifier:
                     return search.unknown("time ran out")
                 if self.max_boxes is not None and search.examined >= self.max_boxes:
                     return search.unknown(f"the proof needs more than {self.max_boxes:,} boxes")
+                if self.max_open_boxes is not None and len(search.frontier) >= self.max_open_boxes:
+                    return search.unknown(f"the proof stalled with {len(search.frontier):,} boxes open")
                 if self.on_progress is not None and now - reported > 0.25:
                     self.on_progress(search.proved_share())
                     reported = now

@@ -17,5 +17,5 @@ def undefined_part(graph: Graph, domain: Box, deadline: float) -> Verdict | None
         return None
     builder = GraphBuilder(graph.input_size)
     builder.linear({builder.apply(graph, 0): np.zeros((1, graph.output_size))}, -1.0)
-    verdict = NativeVerifier(_MAX_BOXES)(Condition("defined", domain, builder.build()), deadline)
+    verdict = NativeVerifier(max_boxes=_MAX_BOXES)(Condition("defined", domain, builder.build()), deadline)
     return verdict if verdict.reason == UNDEFINED else None

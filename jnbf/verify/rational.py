@@ -184,7 +184,8 @@ class Cell:
             return Form.of(ONE, floor if high <= floor else ceiling)
         kinks = [limit for limit in (floor, ceiling) if low < limit < high]
         self.kinks += [self.combine([(1, argument), (-limit, Form.of(ONE))]) for limit in kinks]
-        return self._symbol(max(low, floor), min(high, ceiling)) if kinks else argument
+        ends = (low if low > floor else floor), (high if high < ceiling else ceiling)
+        return self._symbol(*ends) if kinks else argument
 
     def _product(self, left: Form, right: Form) -> Form:
         if left == right:

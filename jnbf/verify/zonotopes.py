@@ -171,7 +171,7 @@ def _relax(xp: ModuleType, node: Node, argument: Argument, spread: Numbers, roun
     # On a small box most piecewise-linear units are linear, and need no generator.
     if xp is np:
         needed = own > _NEGLIGIBLE * combine(spread)
-        chosen = np.argsort(~needed, axis=-1, kind="stable")[..., : needed.sum(axis=-1).max()]
+        chosen: Numbers = np.argsort(~needed, axis=-1, kind="stable")[..., : needed.sum(axis=-1).max()]
     else:
         count = max(_COMPILED_GENERATORS, node.size // 4) if operation.piecewise_linear else node.size
         chosen = jax.lax.top_k(own.astype(np.float32), min(count, node.size))[1]
