@@ -30,10 +30,8 @@ class MLP(nn.Module):
 
     @nn.compact
     def __call__(self, states: Float[Array, "*batch n"]) -> Float[Array, "*batch features"]:
-        # JAX's own ReLU has a cheaper derivative than that of `maximum`.
-        activation = jax.nn.relu if self.activation == "relu" else getattr(nn, self.activation)
         for width in self.hidden:
-            states = activation(nn.Dense(width)(states))
+            states = getattr(nn, self.activation)(nn.Dense(width)(states))
         return states
 
     @nn.nowrap
@@ -94,7 +92,13 @@ class Barrier:
 
     def features(self, states: ArrayLike) -> Float[Array, "*batch features"]:
         """φ at each state."""
-        return self.basis.apply(self.parameters, (jnp.asarray(states) - self.center) * self.scale)
+        values = (jnp.asarray(states) - self.center) * self.scale
+        if not isinstance(self.basis, MLP):
+            return self.basis.apply(self.parameters, values)
+        # The same as `apply`, whose checks of every parameter are slow to trace.
+        for kernel, bias in self.basis.layers(self.parameters):
+            values = getattr(nn, self.basis.activation)(values @ kernel + bias)
+        return values
 
     def __call__(self, states: ArrayLike) -> Float[Array, "*batch m"]:
         """B at each state, in the caller's precision. `graph().evaluate` always gives float64."""

@@ -75,7 +75,7 @@ class Settings:
 
     samples: int = _setting(16384, _whole(16, 10**7), "Samples of the workspace; each set gets half as many.")
     resample: bool = _setting(True, _SWITCH, "Draw new samples every round, some of them on the faces.")
-    steps: int = _setting(2000, _whole(1), "Training steps in a round.")
+    steps: int = _setting(1500, _whole(1), "Training steps in a round.")
     batch_size: int = _setting(128, _whole(2, 10**6), "Workspace samples in a step; each set gets half.")
     learning_rate: float = _setting(1e-2, _POSITIVE, "Adam's learning rate at the start of a round.")
     final_rate: float = _setting(0.02, _real(0, 1), "The share of that rate left after its cosine decay.")

@@ -185,12 +185,21 @@ class Examiner:
 
     def _climb(self, barrier: Barrier, name: str, starts: np.ndarray) -> Steps[np.ndarray]:
         """The distinct counterexamples that the attack reaches from these points, the worst first."""
-        need, steps = self.needs[name], np.int32(self.settings.attack_steps)
-        starts = starts[np.linspace(0, len(starts) - 1, self.settings.attack_restarts).astype(int)]
-        climbed = yield Call(attack, (barrier, need, starts, steps), optimization=1)
+        climbed = yield self._attack_call(barrier, name, starts)
         order = np.argsort(-climbed.residuals)
         # Rounding alone can lift a residual of 0, and an exact verifier can settle that.
-        return _distinct(climbed.points[order][climbed.residuals[order] > _ROUNDING], need)
+        return _distinct(climbed.points[order][climbed.residuals[order] > _ROUNDING], self.needs[name])
+
+    def _attack_call(self, barrier: Barrier, name: str, starts: np.ndarray) -> Call:
+        starts = starts[np.linspace(0, len(starts) - 1, self.settings.attack_restarts).astype(int)]
+        arguments = (barrier, self.needs[name], starts, np.int32(self.settings.attack_steps))
+        return Call(attack, arguments, optimization=1)
+
+    def prepare(self, candidate: Barrier) -> None:
+        """Have the attack compiled for candidates like this one."""
+        for name, points in self.points.items():
+            if len(points):
+                self._attack_call(candidate.finalized(), name, points).start()
 
     def near(self, name: str, points: np.ndarray) -> np.ndarray:
         """Points of a requirement's region, drawn round the given ones."""

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -162,7 +163,8 @@ class Run:
             barrier, samples, settings, length if length < SEGMENT else -(-length // SEGMENT) * SEGMENT
         )
         while training.moments.count < settings.steps:
-            training = yield Call(advance, (training,), patient=True)
+            prepare = partial(self.examiner.prepare, barrier) if self.best is None else None
+            training = yield Call(advance, (training,), patient=True, meanwhile=prepare)
             if self.best is None and time.monotonic() >= self.examiner.deadline:
                 self.best = training.barrier.finalized()
             self.examiner.enter("train", loss=float(training.loss))

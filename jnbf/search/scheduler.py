@@ -27,6 +27,12 @@ class Call(NamedTuple):
     patient: bool = False
     """Whether it is worth waiting for other seeds to make the same call."""
     optimization: int | None = None
+    meanwhile: Callable[[], object] | None = None
+    """Work for the host while the device is busy. It is skipped when the call is joined with others."""
+
+    def start(self) -> Any:
+        """Dispatch the call, without waiting for its value."""
+        return compiled(self.function, self.optimization)(*self.arguments)
 
     def signature(self) -> tuple[Any, ...]:
         leaves, structure = jax.tree.flatten(self.arguments)
@@ -103,16 +109,19 @@ def _next_group(waiting: dict[int, Call], width: int) -> list[int]:
 
 
 def _answer(calls: list[Call], width: int) -> list[Any]:
-    function, arguments, _, optimization = calls[0]
+    first = calls[0]
     try:
         if len(calls) == 1:
-            return [jax.device_get(compiled(function, optimization)(*arguments))]
+            value = first.start()
+            if first.meanwhile is not None:
+                first.meanwhile()
+            return [jax.device_get(value)]
         devices = jax.local_devices()[:width]
         lanes = -(-width // len(devices)) * len(devices)
         padded = [calls[lane % len(calls)].arguments for lane in range(lanes)]
         sharding = NamedSharding(Mesh(np.array(devices), ("seeds",)), PartitionSpec("seeds"))
         stacked = jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *padded), sharding)
-        values = jax.device_get(compiled(_vectorized(function), optimization)(*stacked))
+        values = jax.device_get(compiled(_vectorized(first.function), first.optimization)(*stacked))
         return [jax.tree.map(lambda leaf, lane=lane: leaf[lane], values) for lane in range(len(calls))]
     except Exception as error:
         return [error] if len(calls) == 1 else [_answer([call], width)[0] for call in calls]

@@ -49,6 +49,15 @@ def test_the_saved_graph_is_the_trained_function(untrained):
     np.testing.assert_allclose(graph.evaluate(samples.initial), by_hand(barrier, samples.initial), atol=1e-12)
 
 
+@pytest.mark.parametrize("activation", ["relu", "tanh", "sigmoid"])
+def test_the_features_are_the_flax_modules(activation):
+    barrier = jnbf.init_barrier(spiral(), np.random.default_rng(0), jnbf.Settings(activation=activation))
+    states = np.random.default_rng(0).normal(size=(5, 2))
+    expected = barrier.basis.apply(barrier.parameters, states / 2)
+    np.testing.assert_allclose(barrier.features(states), expected, atol=1e-6)
+    np.testing.assert_allclose(barrier.finalized().feature_graph().evaluate(states), expected, atol=1e-6)
+
+
 def test_training_under_vmap_lowers_the_risk_and_keeps_the_comparison_matrix_above_its_floor():
     problem = spiral()
     samples = jnbf.draw_samples(problem, KEY, SETTINGS)
