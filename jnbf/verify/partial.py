@@ -1,21 +1,18 @@
-"""Find out early whether a plant is undefined somewhere."""
+"""Prove that a function is defined, apart from any claim about its values."""
 
 import numpy as np
 
 from jnbf.conditions import Condition
 from jnbf.graph import OPERATIONS, Graph, GraphBuilder
 from jnbf.sets import Box
-from jnbf.verify.native import UNDEFINED, NativeVerifier
+from jnbf.verify.native import NativeVerifier
 from jnbf.verify.protocol import Verdict
 
-_MAX_BOXES = 200_000
 
-
-def undefined_part(graph: Graph, domain: Box, deadline: float) -> Verdict | None:
-    """An `unknown` verdict that says where the graph may be undefined, if such a place is found."""
+def prove_defined(graph: Graph, domain: Box, deadline: float, max_boxes: int | None = None) -> Verdict:
+    """Whether every `/`, `log`, `sqrt` and `tan` of a graph is defined on all of a box."""
     if all(OPERATIONS[node.operation].defined is None for node in graph.nodes):
-        return None
+        return Verdict("proved", proved_share=1.0)
     builder = GraphBuilder(graph.input_size)
     builder.linear({builder.apply(graph, 0): np.zeros((1, graph.output_size))}, -1.0)
-    verdict = NativeVerifier(max_boxes=_MAX_BOXES)(Condition("defined", domain, builder.build()), deadline)
-    return verdict if verdict.reason == UNDEFINED else None
+    return NativeVerifier(max_boxes=max_boxes)(Condition("defined", domain, builder.build()), deadline)

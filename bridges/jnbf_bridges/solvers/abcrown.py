@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jnbf import Condition, InputError, NativeVerifier
-from jnbf.graph import Node
+from jnbf import Condition, InputError
+from jnbf.verify.partial import prove_defined
 from jnbf.verify.protocol import Verdict
 from jnbf_bridges.formats.onnx_writer import condition_to_onnx
 from jnbf_bridges.formats.vnnlib import condition_to_vnnlib
@@ -21,7 +21,6 @@ from jnbf_bridges.solvers.numbers import unusable_numbers
 from jnbf_bridges.solvers.supervisor import run_until
 
 INSTRUCTIONS = "https://github.com/Verified-Intelligence/alpha-beta-CROWN"
-PARTIAL_OPERATIONS = {"log", "reciprocal", "sqrt", "tan"}
 LONGEST_SECONDS = 1e9
 
 _HAS_TORCH = "import importlib.util, sys; sys.exit(not importlib.util.find_spec('torch'))"
@@ -157,12 +156,7 @@ def _replay(condition: Condition, assignment: str) -> Verdict:
 
 def _prove_defined(condition: Condition, deadline: float) -> Verdict:
     """α,β-CROWN takes for granted that a partial function is defined on the whole box; a proof may not."""
-    graph = condition.fused
-    if not any(node.operation in PARTIAL_OPERATIONS for node in graph.nodes):
-        return Verdict("proved", proved_share=1.0)
-    minus_one = Node.exact("identity", (len(graph.nodes),), np.zeros((1, graph.output_size)), -np.ones(1))
-    defined = Condition(condition.name, condition.domain, replace(graph, nodes=(*graph.nodes, minus_one)))
-    verdict = NativeVerifier()(defined, deadline)
+    verdict = prove_defined(condition.graph, condition.domain, deadline)
     if verdict.status == "proved":
         return verdict
     reason = "α,β-CROWN replied unsat, but a division, log, sqrt or tan may be undefined in the domain"
