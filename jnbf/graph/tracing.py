@@ -176,8 +176,11 @@ class _Interpreter:
 
     def _scan(self, equation: JaxprEqn, operands: list[Any]) -> list[Value]:
         parameters = equation.params
-        body, length, fixed = parameters["jaxpr"], parameters["length"], parameters["num_consts"]
-        carried = parameters["num_carry"]
+        body, length = parameters["jaxpr"], parameters["length"]
+        if "num_consts" in parameters:
+            fixed, carried = parameters["num_consts"], parameters["num_carry"]
+        else:  # Later releases of JAX give the three groups of operands as trees.
+            fixed, carried, _ = map(len, parameters["ft_in"].unpack())
         self._count(0, ahead=length * (len(body.eqns) + 1))
         constants, carry = operands[:fixed], operands[fixed : fixed + carried]
         direction = -1 if parameters["reverse"] else 1

@@ -139,14 +139,12 @@ FUNCTIONS = {
             "tanh",
             "softplus",
             "log_sigmoid",
-            "soft_sign",
             "silu",
             "gelu",
             "elu",
             "selu",
             "celu",
             "mish",
-            "squareplus",
         ]
     },
 }

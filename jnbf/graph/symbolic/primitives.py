@@ -32,6 +32,7 @@ _ELEMENTWISE: dict[str, Callable[..., Tensor]] = {
     "exp2": lambda x: power(x.lift(2.0), x),
     "expm1": lambda x: x.apply("exp") - 1.0,
     "log1p": lambda x: (x + 1.0).apply("log"),
+    "log2": lambda x: truediv(x.apply("log"), x.lift(2.0).apply("log")),
     "logistic": methodcaller("apply", "sigmoid"),
     "max": maximum,
     "min": minimum,
