@@ -87,7 +87,7 @@ def certify_row(problem: jnbf.Problem, seed: int, cap: float, preset: str | None
         "rounds": result.rounds,
         "fine_tuning_steps": result.fine_tuning_steps,
         "open": result.open_condition
-        and f"{result.open_condition.condition}: {result.open_condition.reason}",
+        and f"{result.open_condition.condition}: {result.open_condition.reason.partition(' (its log')[0]}",
     }
 
 

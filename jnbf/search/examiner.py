@@ -23,6 +23,8 @@ from jnbf.verify.protocol import Verdict, Verifier
 
 _ROUNDING = 1e-12
 _FOLLOW_UPS = 17
+_LEAST_NATIVE_SECONDS, _LEAST_OUTSIDE_SECONDS = 10, 120
+"""A shorter share of the time would be of no use to a proof: an outside program takes long to start."""
 
 
 class TimeUp(Exception):
@@ -134,8 +136,9 @@ class Examiner:
             boxes = int(min(max(self.proof_effort / cost, 8192), 2**62))
             verifier = NativeVerifier(max_boxes=4 * boxes, max_open_boxes=boxes // 3)
         # A hopeless proof must leave time for another candidate.
+        least = _LEAST_NATIVE_SECONDS if self.verifier is None else _LEAST_OUTSIDE_SECONDS
         share = progress.seconds_left * 0.6 / self.rivals()
-        deadline = min(self.deadline, time.monotonic() + max(share, 10))
+        deadline = min(self.deadline, time.monotonic() + max(share, least))
         proof = prove(self.problem, barrier, verifier, deadline, progress, self.on_event)
         found = {}
         for name, verdict in proof.verdicts.items():
