@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jnbf.barrier import Barrier
-from jnbf.conditions import Condition, barrier_conditions
+from jnbf.conditions import Condition, barrier_conditions, comparison_flaw
 from jnbf.errors import InputError
 from jnbf.events import OnEvent, Progress
 from jnbf.messages import certified_message, describe_open, refuted_message
@@ -63,10 +63,8 @@ def prove(
 ) -> Proof:
     """Put every condition to the verifier, and believe a counterexample only if it replays."""
     conditions = barrier_conditions(problem, barrier)
-    comparison = np.asarray(barrier.comparison, np.float64)
-    for row, column in np.argwhere(~(np.isfinite(comparison) & (comparison >= 0))):
-        entry = f"A[{row}][{column}] is {comparison[row, column]}"
-        return Proof(flaw=f"every entry of the comparison matrix must be finite and at least 0, but {entry}")
+    if flaw := comparison_flaw(barrier):
+        return Proof(flaw=flaw)
     verdicts: dict[str, Verdict] = {}
     start = time.monotonic()
     for condition in conditions:

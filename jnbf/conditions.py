@@ -125,6 +125,15 @@ def fused(requirement: Requirement) -> Requirement:
     return replace(requirement, region=Region(requirement.region.box, where), step=step)
 
 
+def comparison_flaw(barrier: Barrier) -> str:
+    """Why the barrier's comparison matrix cannot be used; empty if it can."""
+    comparison = np.asarray(barrier.comparison, np.float64)
+    for row, column in np.argwhere(~(np.isfinite(comparison) & (comparison >= 0))):
+        entry = f"A[{row}][{column}] is {comparison[row, column]}"
+        return f"every entry of the comparison matrix must be finite and at least 0, but {entry}"
+    return ""
+
+
 def barrier_conditions(problem: Problem, barrier: Barrier) -> list[Condition]:
     """The conditions that make `barrier` a certificate, given that its comparison matrix is not negative."""
     network, comparison = barrier.graph(), np.asarray(barrier.comparison, np.float64)
@@ -132,6 +141,8 @@ def barrier_conditions(problem: Problem, barrier: Barrier) -> list[Condition]:
         raise InputError(
             f"The barrier takes {network.input_size} states, but the problem has {problem.size}."
         )
+    if not network.output_size:
+        raise InputError("A barrier needs at least one output.")
     return [_condition(name, need, network, comparison) for name, need in requirements(problem).items()]
 
 

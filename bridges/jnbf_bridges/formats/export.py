@@ -3,9 +3,8 @@
 import os
 from pathlib import Path
 
-import numpy as np
-
 from jnbf import Barrier, InputError, Problem, barrier_conditions
+from jnbf.conditions import comparison_flaw
 from jnbf_bridges.formats.files import write_atomically
 from jnbf_bridges.formats.onnx_writer import condition_to_onnx
 from jnbf_bridges.formats.vnnlib import condition_to_vnnlib
@@ -21,8 +20,7 @@ def export_conditions(
     The barrier is a certificate when every instance is `unsat`. Without `force`, nothing is written if a
     file would be replaced by different content.
     """
-    comparison = np.asarray(barrier.comparison)
-    if not (np.isfinite(comparison) & (comparison >= 0)).all():
+    if comparison_flaw(barrier):
         raise InputError(
             "The comparison matrix A has an entry that is negative or not finite, "
             "so proving the exported conditions would certify nothing."
