@@ -14,6 +14,7 @@ from jnbf.errors import InputError
 from jnbf.graph import OPERATIONS, Graph, Node, trace
 from jnbf.graph.nodes import STATIC
 from jnbf.graph.operations import Numbers
+from jnbf.precision import as_float64
 
 
 class Basis(Protocol):
@@ -106,7 +107,7 @@ class Barrier:
 
     def finalized(self) -> "Barrier":
         """The barrier to prove and save: float64 on the host, the built-in basis taking the raw state."""
-        barrier = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), self)
+        barrier = as_float64(self)
         if not isinstance(self.basis, MLP):
             return barrier
         layers = [*self.basis.layers(barrier.parameters), (barrier.weights.T, barrier.bias)]

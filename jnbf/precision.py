@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import jax
+import numpy as np
 
 EPSILON = 2.0**-52
 """Twice the largest relative error of one float64 operation."""
@@ -28,6 +29,11 @@ def float64() -> Iterator[None]:
         jax.debug_infs(False),
     ):
         yield
+
+
+def as_float64(tree: Any) -> Any:
+    """The same numbers as float64 NumPy arrays. Every bound on rounding assumes that precision."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), tree)
 
 
 def is_traced(*trees: Any) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jnbf.graph.nodes import Graph, Node
 from jnbf.graph.operations import OPERATIONS
-from jnbf.precision import EPSILON
+from jnbf.precision import EPSILON, as_float64
 
 _SMALLEST_NORMAL = np.finfo(np.float64).tiny
 _BIAS = -1
@@ -33,6 +33,7 @@ class _Rounded(NamedTuple):
 
 def fuse(graph: Graph) -> Graph:
     """The same function with no `identity` node but the last. Its structure depends on no number."""
+    graph = as_float64(graph)  # A caller's `jit` may have left the weights in float32.
     sizes = graph.sizes
     places = {0: 0}
     folded: dict[int, dict[int, _Rounded]] = {}

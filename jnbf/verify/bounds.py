@@ -11,7 +11,7 @@ import numpy as np
 from jnbf.errors import InputError
 from jnbf.graph import Graph, fuse
 from jnbf.graph.operations import Numbers
-from jnbf.precision import is_traced
+from jnbf.precision import as_float64, is_traced
 from jnbf.sets import Box
 from jnbf.verify.linear import backward
 from jnbf.verify.zonotopes import forward
@@ -51,7 +51,7 @@ def _evaluate(function: Callable[..., Any], graph: Graph, box: Box) -> Any:
     if is_traced(graph, box):
         return function(jnp, *jax.tree.map(jnp.asarray, (graph, box)))
     with np.errstate(all="ignore"):
-        return function(np, graph, without_subnormals(box))
+        return function(np, as_float64(graph), without_subnormals(box))
 
 
 def bounds(graph: Graph, box: Box) -> Box:

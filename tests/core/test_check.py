@@ -2,6 +2,7 @@
 
 import time
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -163,3 +164,19 @@ def test_shrinking_keeps_every_point_that_may_violate(seed):
     bound = peaks[0] + points @ slopes[0].T - np.maximum(slopes[0], 0).sum(axis=1)
     may_violate = (bound[:, :2] >= 0).any(axis=1) & (bound[:, 2] >= 0)
     assert Box(smaller.lower[0], smaller.upper[0]).contains(points[may_violate]).all()
+
+
+def test_a_graph_of_float32_weights_is_proved_in_float64():
+    # gain² = 1 + 2**-11 + 2**-24 loses its last term in float32, and that term makes B(1) positive.
+    gain = 1 + 2.0**-12
+    first = Node.exact("identity", (0,), [[gain]], [0])
+    last = Node.exact("identity", (1,), [[gain]], [-(1 + 2.0**-11)])
+    graph = jax.tree.map(np.float32, Graph(1, (first, last)))
+    barrier = jnbf.Barrier.from_graph(graph, [[0.5]])
+    assert jnbf.check(halving(initial=Box([0], [1 - 2.0**-30])), barrier).status == "refuted"
+
+
+def test_a_barrier_with_no_outputs_is_refused():
+    graph = Graph(1, (Node.exact("identity", (0,), np.zeros((0, 1)), []),))
+    with pytest.raises(jnbf.InputError, match="at least one output"):
+        jnbf.check(halving(), jnbf.Barrier.from_graph(graph, np.zeros((0, 0))))
