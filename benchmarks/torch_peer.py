@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 import jnbf
-from jnbf.methods.barrier.conditions import KINDS
+from jnbf.certificates.barrier.conditions import KINDS
 from jnbf.methods.barrier.learn.attack import _FIRST_STEPS, _SHRINKAGE
 
 

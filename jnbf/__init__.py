@@ -3,12 +3,12 @@
 from importlib.metadata import version as _version
 from typing import TYPE_CHECKING, Any
 
+from jnbf.certificates.barrier.barrier import Barrier
+from jnbf.certificates.barrier.conditions import Requirement, barrier_conditions, requirements
+from jnbf.certificates.tube.certificate import Tube
 from jnbf.errors import InputError, UnsupportedOperation
 from jnbf.events import Checkpoint, Finished, Progress
-from jnbf.falsification import Falsification, Trajectory, falsify
 from jnbf.graph import Graph, trace
-from jnbf.methods.barrier.barrier import Barrier
-from jnbf.methods.barrier.conditions import Requirement, barrier_conditions, requirements
 from jnbf.methods.barrier.fine_tuning import FineTuning, fine_tune
 from jnbf.methods.barrier.learn.attack import Attack, attack
 from jnbf.methods.barrier.learn.center import Center, CenterStatus, Learner, analytic_center
@@ -16,7 +16,7 @@ from jnbf.methods.barrier.learn.initialization import init_barrier, shrink_and_p
 from jnbf.methods.barrier.learn.risk import Rates, risk
 from jnbf.methods.barrier.learn.samples import Samples, draw_samples
 from jnbf.methods.barrier.learn.training import train
-from jnbf.methods.tube.certificate import Tube
+from jnbf.methods.falsifier import Falsification, Trajectory, falsify
 from jnbf.problem import Flow, Problem
 from jnbf.reachability import reach
 from jnbf.result import Certificate, Counterexample, OpenCondition, Result

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jnbf.falsification import Trajectory
+from jnbf.certificates.trajectory.witness import Trajectory
 from jnbf.problem import Clause, Problem
 
 BREAKING_VERBS = {"unsafe": "reaches", "safe": "is outside", "goal": "misses", "stay": "leaves"}

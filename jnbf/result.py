@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, runtime_ch
 
 import numpy as np
 
-from jnbf.falsification import Trajectory
+from jnbf.certificates.trajectory.witness import Trajectory
 from jnbf.problem import Problem
 from jnbf.sets import Box
 from jnbf.settings import Settings
 from jnbf.verify.protocol import Verifier
 
 if TYPE_CHECKING:
+    from jnbf.certificates.barrier.barrier import Barrier
     from jnbf.events import OnEvent
-    from jnbf.methods.barrier.barrier import Barrier
 
 Status = Literal["certified", "unsafe", "refuted", "unknown"]
 

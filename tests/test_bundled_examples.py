@@ -9,7 +9,7 @@ from onnx import numpy_helper
 
 import jnbf
 from benchmarks.problems import PROBLEMS, load
-from jnbf.falsification import replays
+from jnbf.methods.falsifier import replays
 from jnbf_bridges import examples, load_problem, read_nnet, read_onnx, read_state_dict
 from jnbf_bridges.formats.problems.digest import problem_digest
 from tests.core.systems import assert_is_barrier

@@ -39,7 +39,7 @@ from benchmarks.section import (
     timed,
     tool,
 )
-from jnbf.methods.barrier.conditions import fused, residuals
+from jnbf.certificates.barrier.conditions import fused, residuals
 from jnbf.methods.barrier.learn.cuts import last_layer
 from jnbf.sets import sample_box
 from jnbf_bridges.solvers import AbcrownVerifier, MipVerifier

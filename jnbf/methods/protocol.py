@@ -68,7 +68,7 @@ class Context:
 class Pause:
     """A search lets the driver save it, falsify, and give another method a turn."""
 
-    promise: float = 1.0
+    priority: float = 1.0
     """How much time it deserves beside the other methods."""
     suspects: np.ndarray | None = None
     """Points, as rows, through which an unsafe trajectory may pass."""

@@ -42,9 +42,9 @@ class Substep(NamedTuple):
     is_valid: Numbers
     is_defined: Numbers
     """Whether the right side is defined at the start. If not, no shorter step can help."""
-    strain: Numbers
+    error_ratio: Numbers
     """The error that a shorter step would lessen, as a share of what is allowed."""
-    blame: Numbers
+    split_scores: Numbers
     """By side, and last for the length of the step."""
 
 
@@ -150,12 +150,14 @@ class Integrator:
         end = end.within(*self._shifted_box(sets, *steps))
         bulge = powers[:, 1:2] / 4 * xp.maximum(-least_bend, most_bend)
         importance = (weights[..., None] / self._unit).reshape(len(weights), -1)
-        blame = xp.concatenate([linear.blame(importance), error @ (1 / self._unit)[:, None]], axis=-1)
+        split_scores = xp.concatenate(
+            [linear.split_scores(importance), error @ (1 / self._unit)[:, None]], axis=-1
+        )
         # In a stiff plant the box spreads much faster than the set moves, and the errors die as fast.
         allowed = accuracy * (motion + weights[:, :1] * (fastest - slowest) / 2) + unavoidable / 4
-        strain = xp.maximum(error / allowed, remainder / room).max(axis=-1)
+        error_ratio = xp.maximum(error / allowed, remainder / room).max(axis=-1)
         passage = self._passage(sets, end, trial, bulge, slowest, fastest)
-        return Substep(*passage, is_valid, xp.ones_like(is_valid), strain, blame), ~is_smooth
+        return Substep(*passage, is_valid, xp.ones_like(is_valid), error_ratio, split_scores), ~is_smooth
 
     def _linearized_step(self, sets: Zonotope, seconds: Numbers, accuracy: Numbers) -> Substep:
         """As a linear equation, with a bounded input that covers what the linearisation misses.
@@ -204,12 +206,12 @@ class Integrator:
         unavoidable = Linearization(self.field, sets).output.slack
         error = length * xp.maximum(input_ - 1.5 * unavoidable, 0)
         # A kink is soon passed, so it is allowed a larger error than a smooth stretch.
-        strain = (xp.maximum((error / motion) ** 1.5, truncation / motion) / accuracy).max(axis=-1)
+        error_ratio = (xp.maximum((error / motion) ** 1.5, truncation / motion) / accuracy).max(axis=-1)
         own = (error + truncation) @ (1 / self._unit)[:, None]
-        blame = xp.concatenate([linear.blame(length / self._unit), own], axis=-1)
+        split_scores = xp.concatenate([linear.split_scores(length / self._unit), own], axis=-1)
         bulge = length / 4 * (ranges.upper - ranges.lower)
         passage = self._passage(sets, end, trial, bulge, ranges.lower, ranges.upper)
-        return Substep(*passage, is_valid & linear.holds, first.holds, strain, blame)
+        return Substep(*passage, is_valid & linear.holds, first.holds, error_ratio, split_scores)
 
     def _evened(self, sets: Zonotope, motion: Numbers) -> Numbers:
         """A length for each state, in which one that hardly moves borrows from the others."""

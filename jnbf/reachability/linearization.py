@@ -40,7 +40,7 @@ class _Relaxed(NamedTuple):
     slope: Numbers
     error: Numbers
     """Each unit is within this of its line, rounding included."""
-    doubt: Numbers
+    gap: Numbers
     """The error that a smaller piece would lessen. Unlike `error`, it counts a switch whose case is fixed."""
 
 
@@ -107,12 +107,12 @@ class Linearization:
             self._relaxed.append(_Relaxed(argument, loose, sides, spread, 1.0, error, error))
             return
 
-        slope, below, above, doubt = self._lines(layer, argument)
+        slope, below, above, gap = self._lines(layer, argument)
         steepness = abs(slope)
         magnitude = layer.summed(steepness * magnitude) + xp.maximum(abs(below), abs(above))
         own = (above - below) / 2 + rounding * magnitude + UNDERFLOW
         error = own + layer.summed(steepness * error)
-        self._relaxed.append(_Relaxed(argument, loose, sides, spread, slope, error, doubt))
+        self._relaxed.append(_Relaxed(argument, loose, sides, spread, slope, error, gap))
         center = layer.summed(slope * center) + (below + above) / 2
         slack = layer.summed(steepness * loose) + own
         self._values.append(self._packed(layer.summed(slope * linear[:-2]), center, slack, magnitude + own))
@@ -135,7 +135,7 @@ class Linearization:
         """The slope and the two offsets of the lines that hold each unit, and its doubt."""
         xp, operation = self._xp, layer.operation
         slope, below, above, low, high = operation.relax(xp, *argument[-2:], *layer.node.parameters)
-        doubt = (above - below) / 2
+        gap = (above - below) / 2
         if operation.jumps and self._cases is not None:
             start = sum(each.node.size for each, _ in self.switches)
             case = self._cases[:, start : start + layer.node.size]
@@ -146,7 +146,7 @@ class Linearization:
             self.switches.append((layer, argument))
         self._lows.append(low)
         self._highs.append(high)
-        return slope, below, above, doubt
+        return slope, below, above, gap
 
     def _chained_slack(self, layer: Layer, loose: Numbers, error: Numbers) -> Numbers:
         """In a plain stack of layers, as a network is, the errors of the earlier ones partly cancel."""
@@ -199,28 +199,30 @@ class Linearization:
             -image.lower, image.upper
         )
         image = image._replace(lower=image.lower - more, upper=image.upper + more)
-        blame = None
+        split_scores = None
         if importance is not None:
-            blame = self._blame({index: importance @ abs(effect) for index, effect in effects.items()})
-        return image.within(self.output.lower, self.output.upper), errors, blame
+            split_scores = self._split_scores(
+                {index: importance @ abs(effect) for index, effect in effects.items()}
+            )
+        return image.within(self.output.lower, self.output.upper), errors, split_scores
 
     def boxed_image(self) -> Zonotope:
         """The outputs, with the units' errors as slack."""
         image, errors, _ = self.image()
         return image._replace(slack=(image.slack + absolute_sum(errors)) * (1 + self._rounding))
 
-    def blame(self, importance: Numbers) -> Numbers:
+    def split_scores(self, importance: Numbers) -> Numbers:
         """Like that of `image`, with no cancellation, for a fraction of the cost."""
         effects = self._effects(importance[:, None, :], absolute=True)
-        return self._blame({index: effect[:, 0] for index, effect in effects.items()})
+        return self._split_scores({index: effect[:, 0] for index, effect in effects.items()})
 
-    def _blame(self, weights: dict[int, Numbers]) -> Numbers:
+    def _split_scores(self, weights: dict[int, Numbers]) -> Numbers:
         """Each side's share of each unit's doubt, weighted by what that does to the outputs."""
         total = self._xp.zeros((len(self.sets.center), self._sides))
         for index, weight in weights.items():
             layer, relaxed = self._layers.layers[index], self._relaxed[index]
-            doubts = layer.repeated(weight * relaxed.doubt / layer.operation.arity)
-            total = total + times(doubts / (relaxed.radius + UNDERFLOW), relaxed.sides.mT)
+            gaps = layer.repeated(weight * relaxed.gap / layer.operation.arity)
+            total = total + times(gaps / (relaxed.radius + UNDERFLOW), relaxed.sides.mT)
         return total
 
     def sharp_outputs(self) -> Pair:

@@ -25,7 +25,8 @@ def merged(front: Front, reducer: Reducer, unit: np.ndarray) -> Front:
         return front
     kept, others = take(front, first), take(front, second)
     joined = kept._replace(
-        sets=_hull(kept.sets, others.sets, kept.normal, reducer), blame=np.maximum(kept.blame, others.blame)
+        sets=_hull(kept.sets, others.sets, kept.normal, reducer),
+        split_scores=np.maximum(kept.split_scores, others.split_scores),
     )
     return join([take(front, np.setdiff1d(np.arange(len(front.piece)), np.append(first, second))), joined])
 

@@ -62,12 +62,12 @@ class Shape:
             fails[hopeful] = excess.affine(_separating_weights(excess)[..., None], 0.0).lower[:, 0] > 0
         return holds & fails
 
-    def blame(self, sets: Zonotope, sides: int, unit: np.ndarray) -> np.ndarray:
+    def split_scores(self, sets: Zonotope, sides: int, unit: np.ndarray) -> np.ndarray:
         """By side, the errors in bounding `where`, as distances in units."""
         if self.where is None:
             return np.zeros((len(sets.center), sides))
         linear = Linearization(self.where, sets, sides)
-        return np.nan_to_num(linear.blame(1 / (unit @ abs(linear.output.jacobian))), posinf=0.0)
+        return np.nan_to_num(linear.split_scores(1 / (unit @ abs(linear.output.jacobian))), posinf=0.0)
 
 
 def _separating_weights(excess: Zonotope) -> np.ndarray:

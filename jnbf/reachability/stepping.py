@@ -31,7 +31,7 @@ class Front(NamedTuple):
     """Rows with one number are branches of one piece."""
     accuracy: np.ndarray
     """The error allowed to a flow's step, as a share of its motion."""
-    blame: np.ndarray
+    split_scores: np.ndarray
     """The errors so far: by side of the piece, and last those of the integration."""
     normal: np.ndarray
     """Of the surface at which it last branched."""
@@ -100,9 +100,17 @@ class _Sampler:
 
     def _started(self, sets: Zonotope, piece: np.ndarray, accuracy: np.ndarray) -> Front:
         step, level, attempts = np.zeros((3, len(piece)), int)
-        blame = np.zeros((len(piece), self.carried + 1))
+        split_scores = np.zeros((len(piece), self.carried + 1))
         return Front(
-            sets, piece, accuracy, blame, blame[:, 1:].copy(), step, np.zeros(len(piece)), level, attempts
+            sets,
+            piece,
+            accuracy,
+            split_scores,
+            split_scores[:, 1:].copy(),
+            step,
+            np.zeros(len(piece)),
+            level,
+            attempts,
         )
 
     def disturbed(self, sets: Zonotope) -> Zonotope:
@@ -132,10 +140,10 @@ class _Sampler:
         )
 
 
-def _blamed(front: Front, blame: np.ndarray) -> Front:
-    total = front.blame.copy()
-    total[:, : blame.shape[1]] += np.nan_to_num(blame, nan=0.0, posinf=0.0)
-    return front._replace(blame=total)
+def _with_scores(front: Front, split_scores: np.ndarray) -> Front:
+    total = front.split_scores.copy()
+    total[:, : split_scores.shape[1]] += np.nan_to_num(split_scores, nan=0.0, posinf=0.0)
+    return front._replace(split_scores=total)
 
 
 class MapStepper(_Sampler):
@@ -151,13 +159,13 @@ class MapStepper(_Sampler):
 
     def following(self, linear: Linearization, importance: Numbers = None) -> tuple[Zonotope, Numbers]:
         """The sets one step later, and the blame."""
-        image, errors, blame = linear.image(importance)
+        image, errors, split_scores = linear.image(importance)
         sets = Zonotope.side_by_side([image, linear.sets.coordinates(self.states, self.carried)])
-        return self.reducer.without_slack(self.reducer.with_errors(sets, errors), self.carried), blame
+        return self.reducer.without_slack(self.reducer.with_errors(sets, errors), self.carried), split_scores
 
     def attempt(self, front: Front, stop: float = 1.0) -> Move:
         linear, front = self._applied(self.layers, front, front.piece)
-        sets, blame = self.following(linear, self._importance)
+        sets, split_scores = self.following(linear, self._importance)
         lower, upper = sets.lower[:, : self.states], sets.upper[:, : self.states]
         # A state that is clipped to a face of a set, or tends to it, must not cross it by rounding alone.
         gap = np.minimum(abs(lower - self._faces), abs(upper - self._faces)).min(axis=0)
@@ -166,7 +174,7 @@ class MapStepper(_Sampler):
             lower[touches], upper[touches] = np.fmax(lower, least)[touches], np.fmin(upper, most)[touches]
         holds, never = linear.holds & sets.is_finite, np.zeros(len(lower), bool)
         substep = Substep(sets, lower, upper, None, holds, holds, None, None)
-        return Move(_blamed(front, blame), substep, np.ones(len(lower)), holds, ~holds, never)
+        return Move(_with_scores(front, split_scores), substep, np.ones(len(lower)), holds, ~holds, never)
 
     def advance(self, move: Move, accepted: np.ndarray) -> Front:
         front = move.front
@@ -193,9 +201,9 @@ class FlowStepper(_Sampler):
 
     def with_inputs(self, linear: Linearization, importance: Numbers = None) -> tuple[Zonotope, Numbers]:
         """The controller's argument followed by its output, and the blame."""
-        image, errors, blame = linear.image(importance)
+        image, errors, split_scores = linear.image(importance)
         sets = Zonotope.side_by_side([linear.sets, image])
-        return self.reducer.with_errors(sets, errors, linear.sets.size), blame
+        return self.reducer.with_errors(sets, errors, linear.sets.size), split_scores
 
     def ended(self, sets: Zonotope, substep: Substep) -> Zonotope:
         """The sets after a step."""
@@ -207,7 +215,7 @@ class FlowStepper(_Sampler):
         length = np.minimum(0.5**front.level, stop - front.phase)
         substep = self.integrator.step(front.sets, length * self.period, front.accuracy)
         is_valid = substep.is_valid & substep.end.is_finite
-        is_good = holds & is_valid & ((substep.strain <= 1) | (front.level >= FINEST_LEVEL))
+        is_good = holds & is_valid & ((substep.error_ratio <= 1) | (front.level >= FINEST_LEVEL))
         is_stiff = front.attempts > _GRACE_SUBSTEPS + MOST_SUBSTEPS * front.phase
         is_stiff |= ~is_good & (front.level >= FINEST_LEVEL)
         is_stuck = ~(holds & substep.is_defined) | (is_stiff & ~is_valid & self.integrator.field.is_partial)
@@ -222,15 +230,15 @@ class FlowStepper(_Sampler):
         if self.controller is None:
             return put(front, is_due, due._replace(sets=self.disturbed(due.sets))), holds
         linear, due = self._applied(self.controller, due, front.piece)
-        sets, blame = self.with_inputs(linear, self._importance)
-        due = _blamed(due._replace(sets=sets), blame)
+        sets, split_scores = self.with_inputs(linear, self._importance)
+        due = _with_scores(due._replace(sets=sets), split_scores)
         if is_due.all():
             return due, linear.holds
         return join([due, take(front, ~is_due)]), np.append(linear.holds, holds[~is_due])
 
     def advance(self, move: Move, accepted: np.ndarray) -> Front:
         front, substep = move.front, move.substep
-        front = _blamed(front, np.where(accepted[:, None], substep.blame, 0.0))
+        front = _with_scores(front, np.where(accepted[:, None], substep.split_scores, 0.0))
         sets = front.sets
         if accepted.all():
             sets = self.ended(sets, substep)
@@ -238,7 +246,7 @@ class FlowStepper(_Sampler):
             sets = put(sets, accepted, self.ended(take(sets, accepted), take(substep, accepted)))
         phase = front.phase + accepted * move.length
         # Doubling a step makes its strain about 16 times as large.
-        may_double = (substep.strain < 1 / 20) & (phase % 0.5 ** (front.level - 1) == 0)
+        may_double = (substep.error_ratio < 1 / 20) & (phase % 0.5 ** (front.level - 1) == 0)
         level = np.where(accepted, np.maximum(front.level - may_double, self.coarsest_level), front.level + 1)
         ends = phase == 1
         attempts = np.where(ends, 0, front.attempts + 1)

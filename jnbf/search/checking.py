@@ -4,8 +4,8 @@ import time
 
 from jnbf.errors import InputError
 from jnbf.events import OnEvent
-from jnbf.falsification import first_exit
 from jnbf.messages import certified_message
+from jnbf.methods.falsifier import first_exit
 from jnbf.problem import Problem
 from jnbf.result import Certificate, Result
 from jnbf.settings import Settings

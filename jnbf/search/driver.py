@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from jnbf.certificates.trajectory.witness import Trajectory
 from jnbf.events import Checkpoint
-from jnbf.falsification import Trajectory
 from jnbf.messages import certified_message, unsafe_message
 from jnbf.methods.protocol import Context, Pause, Search, SearchSteps, TimeUp
 from jnbf.result import Finding, Result, Status
@@ -27,7 +27,7 @@ class _Contender:
     name: str
     search: Search
     seconds: float
-    promise: float = 1.0
+    priority: float = 1.0
     steps: SearchSteps = field(init=False)
     impasse: Finding | None = None
 
@@ -53,7 +53,7 @@ class Run:
         try:
             self._checkpoint()
             while active := self._active():
-                contender = min(active, key=lambda each: each.seconds / each.promise)
+                contender = min(active, key=lambda each: each.seconds / each.priority)
                 if (result := (yield from self._turn(contender))) is not None:
                     return result
             if found := self._falsifier.last_search():
@@ -88,7 +88,7 @@ class Run:
             self._checkpoint()
             if request.ends_turn:
                 contender.seconds += self.context.watch.totals()["total"] - start
-                contender.promise = request.promise
+                contender.priority = request.priority
             if found := self._falsifier.answer(request):
                 return self._unsafe(found)
             if request.ends_turn:

@@ -1,7 +1,8 @@
 """The table of methods."""
 
+from jnbf.certificates.barrier import conditions
 from jnbf.errors import InputError, suggest
-from jnbf.methods.barrier import conditions, rounds
+from jnbf.methods.barrier import rounds
 from jnbf.methods.protocol import Method
 from jnbf.methods.tube import search as tube
 from jnbf.problem import Problem

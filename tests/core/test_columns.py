@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jnbf
+from jnbf.certificates.barrier.conditions import residuals
 from jnbf.graph import OPERATIONS
-from jnbf.methods.barrier.conditions import residuals
 from jnbf.methods.barrier.learn.columns import ByColumns, GraphOnColumns
 from jnbf.precision import float64
 from tests.solvers.cases import SQUARE, chain, grid, operation_graph

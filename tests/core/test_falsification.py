@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jnbf import Box, InputError, Problem, Region, Trajectory, falsify
-from jnbf.falsification import replays
+from jnbf.methods.falsifier import replays
 from jnbf.precision import float64
 from jnbf_bridges import examples, load_problem
 

@@ -16,9 +16,9 @@ from scipy.integrate import solve_ivp
 
 import jnbf
 from jnbf import Box, Flow, Problem, Region, Trajectory, falsify
-from jnbf.falsification import falsify_through, first_exit, replayed, replays
-from jnbf.falsification.shadowing import shadow
+from jnbf.certificates.trajectory.shadowing import shadow
 from jnbf.messages import unsafe_message
+from jnbf.methods.falsifier import falsify_through, first_exit, replayed, replays
 from jnbf_bridges import examples, load_problem
 from tests.documents import run_python
 

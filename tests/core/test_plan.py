@@ -84,7 +84,11 @@ def test_plain_and_narrow_attempts_take_turns_after_a_head_start(order, kinds):
 
 def test_the_promise_rises_at_the_verifier_and_falls_with_each_restart():
     assert (
-        after("hidden").promise > Plan().promise > after("many").promise > after(*["many"] * 99).promise > 0
+        after("hidden").priority
+        > Plan().priority
+        > after("many").priority
+        > after(*["many"] * 99).priority
+        > 0
     )
 
 

@@ -9,10 +9,10 @@ import pytest
 
 import jnbf
 from jnbf import Box
-from jnbf.falsification import replays
-from jnbf.methods.tube.course import Course, Outcome
-from jnbf.methods.tube.covers import Cover
-from jnbf.methods.tube.follower import Follower
+from jnbf.certificates.tube.covers import Cover
+from jnbf.certificates.tube.propagator import Propagator
+from jnbf.certificates.tube.task import Outcome, ReachTask
+from jnbf.methods.falsifier import replays
 from jnbf.reachability.batches import take
 from jnbf.reachability.stepping import stepper_for
 
@@ -87,12 +87,12 @@ def test_some_branch_of_a_chattering_loop_holds_each_exact_state(seed):
 def follow(problem):
     """How the initial set ends as one piece, and its branches after each step."""
     unit, cover, moves = np.ones(problem.size), Cover.whole(problem.initial[0].box), []
-    course = Course(problem, stepper_for(problem, unit, 6), unit, [cover], False)
-    course.watch = lambda move, _: moves.append(jax.tree.map(np.copy, move.substep.end))
-    follower = Follower(course, 1)
-    ending = follower.advance(cover.pieces)
+    task = ReachTask(problem, stepper_for(problem, unit, 6), unit, [cover], False)
+    task.watch = lambda move, _: moves.append(jax.tree.map(np.copy, move.substep.end))
+    propagator = Propagator(task, 1)
+    ending = propagator.advance(cover.pieces)
     while ending is None:
-        ending = follower.advance(None)
+        ending = propagator.advance(None)
     return ending.outcome[0], moves
 
 

@@ -37,9 +37,9 @@ def stand_in(monkeypatch, name, turns):
             self.context = context
 
         def steps(self):
-            for promise in turns:
+            for priority in turns:
                 self.context.check_time()
-                yield Pause(promise)
+                yield Pause(priority)
             return self.standing(True)
 
         def standing(self, final):

@@ -5,14 +5,14 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from jnbf.certificates.barrier.barrier import Barrier
+from jnbf.certificates.barrier.checking import Proof, prove
+from jnbf.certificates.barrier.conditions import Requirement, fused, requirements_of, residuals
+from jnbf.certificates.barrier.sampled_loop import sampled_loop
 from jnbf.events import Progress, Stage
 from jnbf.graph import Graph
-from jnbf.methods.barrier.barrier import Barrier
-from jnbf.methods.barrier.checking import Proof, prove
-from jnbf.methods.barrier.conditions import Requirement, fused, requirements_of, residuals
 from jnbf.methods.barrier.learn.attack import attack
 from jnbf.methods.barrier.learn.samples import Points
-from jnbf.methods.barrier.sampled_loop import sampled_loop
 from jnbf.methods.barrier.scope import Scope
 from jnbf.methods.protocol import Context
 from jnbf.result import OpenCondition

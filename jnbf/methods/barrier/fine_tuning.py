@@ -7,7 +7,7 @@ from typing import Literal
 import jax
 import numpy as np
 
-from jnbf.methods.barrier.barrier import Barrier
+from jnbf.certificates.barrier.barrier import Barrier
 from jnbf.methods.barrier.examiner import Examiner, Findings
 from jnbf.methods.barrier.learn.center import CenterStatus, Learner, analytic_center
 from jnbf.methods.barrier.learn.comparison import fitted_comparison

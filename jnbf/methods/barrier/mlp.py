@@ -3,7 +3,7 @@
 import flax.linen as nn
 from jaxtyping import Array, Float
 
-from jnbf.methods.barrier.barrier import DenseLayers
+from jnbf.certificates.barrier.barrier import DenseLayers
 
 
 class MLP(nn.Module, DenseLayers):

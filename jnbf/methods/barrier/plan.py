@@ -84,7 +84,7 @@ class Plan(NamedTuple):
         return attempt.number == 0 or self.warm_starts > 0
 
     @property
-    def promise(self) -> float:
+    def priority(self) -> float:
         """How much time the search deserves beside other methods. Most certificates come before a restart."""
         return (2.0 if self.verified > self.stalls else 1.0) / (1 + self.restarts / 2)
 

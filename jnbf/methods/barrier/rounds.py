@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from jnbf.certificates.barrier.barrier import Barrier
+from jnbf.certificates.barrier.checking import Proof, certified, name_of
+from jnbf.certificates.barrier.conditions import barrier_conditions
+from jnbf.certificates.barrier.messages import advice, describe_open
+from jnbf.certificates.barrier.sampled_loop import NoEnclosure
 from jnbf.events import Checkpoint
-from jnbf.methods.barrier.barrier import Barrier
-from jnbf.methods.barrier.checking import Proof, certified, name_of
-from jnbf.methods.barrier.conditions import barrier_conditions
 from jnbf.methods.barrier.examiner import Examiner, Findings
 from jnbf.methods.barrier.fine_tuning import repair
-from jnbf.methods.barrier.messages import advice, describe_open
 from jnbf.methods.barrier.plan import FEW, Attempt, Failure, Order, Plan
-from jnbf.methods.barrier.sampled_loop import NoEnclosure
 from jnbf.methods.barrier.scope import Scope, ScopeChooser
 from jnbf.methods.barrier.trainer import Trainer
 from jnbf.methods.protocol import Context, Pause, SearchSteps
@@ -68,7 +68,7 @@ class BarrierSearch:
 
     def _pause(self, falsify: bool = False, ends_turn: bool = True) -> Pause:
         suspects, self.suspects = self.suspects, None
-        return Pause(self.plan.promise, suspects, falsify, ends_turn)
+        return Pause(self.plan.priority, suspects, falsify, ends_turn)
 
     @cached_property
     def _order(self) -> Order:

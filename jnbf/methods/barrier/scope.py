@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jnbf.certificates.barrier.conditions import checked_domain
+from jnbf.certificates.barrier.forbidden import overlap
+from jnbf.certificates.barrier.sampled_loop import sampled_loop
 from jnbf.errors import InputError
 from jnbf.graph import fuse
-from jnbf.methods.barrier.conditions import checked_domain
-from jnbf.methods.barrier.forbidden import overlap
-from jnbf.methods.barrier.sampled_loop import sampled_loop
 from jnbf.methods.barrier.survey import Survey, overshoots
 from jnbf.problem import Problem
 from jnbf.sets import Box

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jnbf.methods.barrier.barrier import Barrier
+from jnbf.certificates.barrier.barrier import Barrier
 from jnbf.methods.barrier.examiner import Examiner, Findings
 from jnbf.methods.barrier.learn.fences import with_fences
 from jnbf.methods.barrier.learn.initialization import fresh_barrier, shrink_and_perturb

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jnbf.methods.tube.covers import Cover
-from jnbf.methods.tube.pilot import Pilot, Simulator, hull
+from jnbf.certificates.tube.covers import Cover
+from jnbf.methods.tube.rollouts import Rollouts, Simulator, hull
 from jnbf.problem import Problem
 from jnbf.reachability.frames import Frame
 from jnbf.sets import Box, sample_box
@@ -18,12 +18,12 @@ _MARGINS = (1.0, 0.3, 0.05)
 """By which a box is larger than the attractor, as a share of its width."""
 
 
-def attractors(pilot: Pilot) -> list[tuple[np.ndarray, np.ndarray]]:
+def attractors(rollouts: Rollouts) -> list[tuple[np.ndarray, np.ndarray]]:
     """The tails of the trajectories, with their parameters, in groups that lie near each other."""
-    tails, parameters = pilot.tails
+    tails, parameters = rollouts.tails
     if not len(parameters):
         return []
-    gap = (0.3 if parameters.size else 0.1) * pilot.unit
+    gap = (0.3 if parameters.size else 0.1) * rollouts.unit
     linked = (tails.min(axis=0)[:, None] <= tails.max(axis=0) + gap).all(axis=-1)
     linked &= linked.T
     for _ in range(len(linked).bit_length()):
@@ -37,26 +37,26 @@ def attractors(pilot: Pilot) -> list[tuple[np.ndarray, np.ndarray]]:
 
 
 def candidates(
-    pilot: Pilot, tails: np.ndarray, parameters: np.ndarray, rng: np.random.Generator
+    rollouts: Rollouts, tails: np.ndarray, parameters: np.ndarray, rng: np.random.Generator
 ) -> tuple[list[Cover], list[Cover]]:
     """Parallelotopes and upright boxes round one attractor, the largest first."""
-    problem = pilot.simulator.problem
+    problem = rollouts.simulator.problem
     with np.errstate(all="ignore"):
-        frame = _lyapunov_frame(pilot, tails, parameters, rng)
-        leaning = [] if frame is None else list(_rungs(pilot, frame, tails, parameters))
-    boxes = [Cover.whole(box.times(problem.parameters)) for box in _boxes(pilot, tails)]
+        frame = _lyapunov_frame(rollouts, tails, parameters, rng)
+        leaning = [] if frame is None else list(_rungs(rollouts, frame, tails, parameters))
+    boxes = [Cover.whole(box.times(problem.parameters)) for box in _boxes(rollouts, tails)]
     return leaning, boxes
 
 
-def _rungs(pilot: Pilot, frame: Frame, tails: np.ndarray, parameters: np.ndarray) -> Iterator[Cover]:
+def _rungs(rollouts: Rollouts, frame: Frame, tails: np.ndarray, parameters: np.ndarray) -> Iterator[Cover]:
     """Cubes in the frame, from the size of the whole motion down to that of the attractor."""
-    problem, size = pilot.simulator.problem, tails.shape[-1]
+    problem, size = rollouts.simulator.problem, tails.shape[-1]
     inverse = np.linalg.inv(frame.axes[:size])
 
     def farthest(states: np.ndarray, held: np.ndarray) -> float:
         return float(np.nanmax(abs((states - frame.center - held @ frame.axes[size:]) @ inverse)))
 
-    largest = max(farthest(pilot.states, pilot.parameters), 0.1 * np.abs(pilot.unit @ inverse).max())
+    largest = max(farthest(rollouts.states, rollouts.parameters), 0.1 * np.abs(rollouts.unit @ inverse).max())
     # Trajectories that are still closing in say nothing of how small the attractor is.
     is_closing = farthest(tails[-1], parameters) < 0.5 * farthest(tails[0], parameters)
     smallest = 0.0 if is_closing else farthest(tails, parameters)
@@ -68,23 +68,23 @@ def _rungs(pilot: Pilot, frame: Frame, tails: np.ndarray, parameters: np.ndarray
         yield Cover.whole(Box(np.full(size, -scale), np.full(size, scale)).times(problem.parameters), frame)
 
 
-def _boxes(pilot: Pilot, tails: np.ndarray) -> Iterator[Box]:
+def _boxes(rollouts: Rollouts, tails: np.ndarray) -> Iterator[Box]:
     """Upright boxes, for a cycle, for chatter, for rest on a face, and for rest wherever a state starts."""
-    problem, attractor = pilot.simulator.problem, hull(tails)
+    problem, attractor = rollouts.simulator.problem, hull(tails)
     lower, upper = _bounds(problem)
-    for box in (pilot.visited, attractor):
+    for box in (rollouts.visited, attractor):
         for margin in _MARGINS:
-            width = margin * (2 * box.radius + 0.02 * pilot.unit)
+            width = margin * (2 * box.radius + 0.02 * rollouts.unit)
             low, high = np.maximum(box.lower - width, lower), np.minimum(box.upper + width, upper)
             if (low <= high).all():
                 yield Box(low, high)
 
 
-def room(pilot: Pilot) -> Box:
+def room(rollouts: Rollouts) -> Box:
     """A box of states and parameters from which to carve a recurrent set."""
-    problem, visited = pilot.simulator.problem, pilot.visited
+    problem, visited = rollouts.simulator.problem, rollouts.visited
     lower, upper = _bounds(problem)
-    margin = np.inf if problem.has_workspace else 2 * (visited.radius + pilot.unit)
+    margin = np.inf if problem.has_workspace else 2 * (visited.radius + rollouts.unit)
     lower, upper = np.maximum(visited.lower - margin, lower), np.minimum(visited.upper + margin, upper)
     return Box(lower, np.maximum(lower, upper)).times(problem.parameters)
 
@@ -98,10 +98,10 @@ def _bounds(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _lyapunov_frame(
-    pilot: Pilot, tails: np.ndarray, parameters: np.ndarray, rng: np.random.Generator
+    rollouts: Rollouts, tails: np.ndarray, parameters: np.ndarray, rng: np.random.Generator
 ) -> Frame | None:
     """The axes of an ellipsoid that the loop's linear fit maps into itself. None if the fit is unstable."""
-    simulator, unit, size = pilot.simulator, pilot.unit, tails.shape[-1]
+    simulator, unit, size = rollouts.simulator, rollouts.unit, tails.shape[-1]
     held, center = simulator.problem.parameters, hull(tails).center
     spread = max((hull(tails).radius / unit).max(), 1e-4)
     fit = _fit(simulator, Box(center - spread * unit, center + spread * unit).times(held), unit, rng)

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from jnbf.methods.tube.course import Course
-from jnbf.methods.tube.covers import Cover, Pieces, meets
-from jnbf.methods.tube.subdivision import Subdivision
+from jnbf.certificates.tube.covers import Cover, Pieces, meets
+from jnbf.certificates.tube.subdivision import Subdivision
+from jnbf.certificates.tube.task import ReachTask
 from jnbf.methods.tube.turns import Pausing, Turns
 from jnbf.reachability.batches import join, take
 from jnbf.sets import Box
@@ -21,8 +21,8 @@ _LEVELS = 3
 class Carving:
     """Halve the pieces that fail, make holes of the smallest, and follow again those that came near one."""
 
-    def __init__(self, course: Course, box: Box, turns: Turns) -> None:
-        self._course, self._turns = course, turns
+    def __init__(self, task: ReachTask, box: Box, turns: Turns) -> None:
+        self._task, self._turns = task, turns
         self._cover = Cover.whole(box)
         first, gain = min(4 * box.size, 14), min(box.size, 2)
         self._depths = [first + gain * level for level in range(_LEVELS)] if box.size <= MOST_SIDES else []
@@ -50,8 +50,8 @@ class Carving:
 
     def _pass(self, pieces: Pieces) -> Subdivision:
         cover = replace(self._cover, pieces=pieces)
-        course = replace(self._course, covers=[cover], targets=[cover], is_recurrent=True, instants=2)
-        return Subdivision(course, self._depths[0], makes_holes=True)
+        task = replace(self._task, covers=[cover], targets=[cover], is_recurrent=True, instants=2)
+        return Subdivision(task, self._depths[0], makes_holes=True)
 
     def _ends_with(self, current: Subdivision) -> bool:
         """Set up the next pass. It gives whether this one was the proof."""
@@ -72,7 +72,7 @@ class Carving:
             self._cover = Cover(self._cover.box, join(parts))
             return bool(settled)
         pieces, reached = join(settled)
-        self._cover, size = replace(self._cover, pieces=pieces), self._course.problem.size
+        self._cover, size = replace(self._cover, pieces=pieces), self._task.problem.size
         if tally.holes and (is_near := meets(reached[:, :size], -reached[:, size:], new)).any():
             self._resting = [take((pieces, reached), ~is_near)] if not is_near.all() else []
             self._current = self._pass(take(pieces, is_near))

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from jnbf.methods.tube.certificate import Tube
-from jnbf.methods.tube.checking import courses
-from jnbf.methods.tube.covers import Cover, Pieces
-from jnbf.methods.tube.pilot import hull
-from jnbf.methods.tube.subdivision import Subdivision
+from jnbf.certificates.tube.certificate import Tube
+from jnbf.certificates.tube.checking import tasks
+from jnbf.certificates.tube.covers import Cover, Pieces
+from jnbf.certificates.tube.subdivision import Subdivision
+from jnbf.methods.tube.rollouts import hull
 from jnbf.problem import Problem
 from jnbf.reachability.batches import take
 from jnbf.reachability.stepping import FlowStepper, Move
@@ -46,13 +46,13 @@ def picture(problem: Problem, tube: Tube, planes: Sequence[Plane]) -> Picture:
     recorder = _Recorder(
         problem, tube.unit, planes, 2**level, np.full((last << level, 2 * problem.size), np.inf)
     )
-    course = courses(problem, replace(tube, initial=tuple(map(_thinned, tube.initial))), recorder.watch)[0]
-    course.claim, course.lands_from = None, max(last, 1)
-    if isinstance(course.stepper, FlowStepper):
-        course.stepper.coarsest_level = level
-    for cover in course.covers:
+    task = tasks(problem, replace(tube, initial=tuple(map(_thinned, tube.initial))), recorder.watch)[0]
+    task.claim, task.lands_from = None, max(last, 1)
+    if isinstance(task.stepper, FlowStepper):
+        task.stepper.coarsest_level = level
+    for cover in task.covers:
         recorder.add(cover.sets(cover.pieces), np.zeros(len(cover.pieces.cover)))
-    subdivision, deadline = Subdivision(course, most_depth=2), time.monotonic() + _MOST_SECONDS
+    subdivision, deadline = Subdivision(task, most_depth=2), time.monotonic() + _MOST_SECONDS
     while subdivision.is_busy and time.monotonic() < deadline:
         subdivision.advance()
 

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from jnbf.certificates.tube.covers import Cover, landings
+from jnbf.certificates.tube.subdivision import Subdivision
+from jnbf.certificates.tube.task import ReachTask
 from jnbf.methods.tube.candidates import attractors, candidates, room
 from jnbf.methods.tube.carving import Carving
-from jnbf.methods.tube.course import Course
-from jnbf.methods.tube.covers import Cover, landings
-from jnbf.methods.tube.pilot import Pilot
-from jnbf.methods.tube.subdivision import Subdivision
+from jnbf.methods.tube.rollouts import Rollouts
 from jnbf.methods.tube.turns import Pausing, Turns
 from jnbf.reachability.zonotope import Zonotope
 
@@ -19,10 +19,10 @@ _FIRST_EFFORT = 10_000
 class RecurrentSets:
     """Those that are proved so far."""
 
-    def __init__(self, course: Course, turns: Turns, rng: np.random.Generator) -> None:
-        self._course, self._turns, self._rng = course, turns, rng
+    def __init__(self, task: ReachTask, turns: Turns, rng: np.random.Generator) -> None:
+        self._task, self._turns, self._rng = task, turns, rng
         self.covers: list[Cover] = []
-        self.reached = np.full(2 * course.problem.size, np.inf)
+        self.reached = np.full(2 * task.problem.size, np.inf)
         """The least states and minus the greatest, over all that their pieces reach."""
         self.longest = 0
         self._larger: list[Cover] = []
@@ -41,22 +41,22 @@ class RecurrentSets:
             inside, _ = landings(self.covers, Zonotope.of_box(points, points, 0), states.shape[-1])
         return np.reshape(inside.any(axis=-1), states.shape[:2])
 
-    def add_for(self, pilot: Pilot, effort: float = np.inf) -> Pausing[bool]:
+    def add_for(self, rollouts: Rollouts, effort: float = np.inf) -> Pausing[bool]:
         """Whether every attractor of the pilot has one now. `effort` bounds each race."""
-        for tails, parameters in attractors(pilot):
+        for tails, parameters in attractors(rollouts):
             if self.hold(tails, parameters).any(axis=0).all():
                 continue
-            leaning, upright = candidates(pilot, tails, parameters, self._rng)
-            if not leaning and not pilot.is_steady:
+            leaning, upright = candidates(rollouts, tails, parameters, self._rng)
+            if not leaning and not rollouts.is_steady:
                 return False
             # Most loops have a set that recurs in one piece, and halving the others would only delay it.
             # The largest sets come last, since they make the envelope coarse.
-            found = yield from self._race(leaning[1:], pilot, 0, effort)
-            found = found or (yield from self._race(upright, pilot, 0, effort))
+            found = yield from self._race(leaning[1:], rollouts, 0, effort)
+            found = found or (yield from self._race(upright, rollouts, 0, effort))
             share = min(_FIRST_EFFORT, effort)
-            while not (found := found or (yield from self._race(leaning + upright, pilot, None, share))):
+            while not (found := found or (yield from self._race(leaning + upright, rollouts, None, share))):
                 if share < effort:
-                    yield from self._carve(pilot, share)
+                    yield from self._carve(rollouts, share)
                 if self.hold(tails, parameters).any(axis=0).all():
                     break
                 is_hopeless = all(each in self._hopeless for each in leaning + upright)
@@ -66,17 +66,17 @@ class RecurrentSets:
             self._larger += [each for each in leaning + upright if found and self._is_larger(each, found)]
         return True
 
-    def enlarge(self, pilot: Pilot, effort: float) -> Pausing[None]:
+    def enlarge(self, rollouts: Rollouts, effort: float) -> Pausing[None]:
         """Try for larger sets, in which pieces would land sooner."""
-        if (found := (yield from self._race(self._larger, pilot, None, effort / 3))) is not None:
+        if (found := (yield from self._race(self._larger, rollouts, None, effort / 3))) is not None:
             self._larger = [each for each in self._larger if self._is_larger(each, found)]
-        elif self._course.problem.steps is None:
-            yield from self._carve(pilot, effort)
+        elif self._task.problem.steps is None:
+            yield from self._carve(rollouts, effort)
 
-    def _carve(self, pilot: Pilot, effort: float) -> Pausing[None]:
+    def _carve(self, rollouts: Rollouts, effort: float) -> Pausing[None]:
         if self._carving is None:
-            course = replace(self._course, most_steps=int(np.clip(pilot.steps // 4, 4, 64)))
-            self._carving = Carving(course, room(pilot), self._turns)
+            task = replace(self._task, most_steps=int(np.clip(rollouts.steps // 4, 4, 64)))
+            self._carving = Carving(task, room(rollouts), self._turns)
         if (proof := (yield from self._carving.work(effort))) is not None:
             self._keep(proof, 0)
 
@@ -92,14 +92,14 @@ class RecurrentSets:
         return bool(np.log(first / second).mean() > 0.2)
 
     def _race(
-        self, covers: list[Cover], pilot: Pilot, most_depth: int | None, effort: float
+        self, covers: list[Cover], rollouts: Rollouts, most_depth: int | None, effort: float
     ) -> Pausing[Cover | None]:
         """Keep the first set to be proved, or one before it in the list that follows soon."""
         if not (covers := [each for each in covers if each not in self._hopeless]):
             return None
-        course = replace(self._course, covers=covers, is_recurrent=True, targets=covers + self.covers)
-        course.lands_in_own_cover, course.patience = True, int(np.clip(pilot.steps // 4, 4, 500))
-        race, best = Subdivision(course, most_depth), len(covers)
+        task = replace(self._task, covers=covers, is_recurrent=True, targets=covers + self.covers)
+        task.lands_in_own_cover, task.patience = True, int(np.clip(rollouts.steps // 4, 4, 500))
+        race, best = Subdivision(task, most_depth), len(covers)
         while race.is_busy and race.effort < effort:
             yield from self._turns.advance(race)
             if (first := next((i for i, each in enumerate(race.tallies) if each.is_settled), best)) < best:

@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from jnbf.certificates.tube.subdivision import Subdivision
 from jnbf.methods.protocol import ON_COURSE, Context, Pause
-from jnbf.methods.tube.subdivision import Subdivision
 
 T = TypeVar("T")
 Pausing = Generator[Pause, Any, T]
@@ -55,17 +55,17 @@ class Turns:
         failed, subdivision.suspects = subdivision.suspects, None
         # The falsifier's turns thin out as the tube goes on. Only an initial piece says where to look.
         turn = len(self._shares) - 1
-        is_due = (turn & (turn - 1) == 0 or turn % 32 == 0) and not subdivision.course.is_recurrent
+        is_due = (turn & (turn - 1) == 0 or turn % 32 == 0) and not subdivision.task.is_recurrent
         suspects = failed.middle if failed is not None and is_due else None
-        promise = self._promise(subdivision)
-        yield Pause(promise, suspects, falsify=suspects is not None and (turn == 1 or promise < 1))
+        priority = self._priority(subdivision)
+        yield Pause(priority, suspects, falsify=suspects is not None and (turn == 1 or priority < 1))
         self.begin()
 
     def falsify(self, suspects: np.ndarray) -> Pausing[None]:
         yield Pause(suspects=suspects, falsify=True, ends_turn=False)
         self.begin()
 
-    def _promise(self, subdivision: Subdivision) -> float:
+    def _priority(self, subdivision: Subdivision) -> float:
         if (settling := self.settling) is None:
             # Where no set recurs whole under disturbances, a barrier tends to do better.
             if self._context.problem.disturbances.size and subdivision.count > len(subdivision.tallies):

@@ -8,8 +8,8 @@ import numpy as np
 
 import jnbf
 from jnbf import Box, InputError, Problem, Result
+from jnbf.certificates.trajectory.witness import replayed
 from jnbf.events import OnEvent
-from jnbf.falsification import replayed
 from jnbf.messages import time_in_words, unsafe_message
 from jnbf.verify.protocol import Verifier
 from jnbf_bridges.formats.files import PathLike, within

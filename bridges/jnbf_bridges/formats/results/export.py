@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from jnbf import Barrier, InputError, Problem, barrier_conditions
-from jnbf.methods.barrier.conditions import comparison_flaw
+from jnbf.certificates.barrier.conditions import comparison_flaw
 from jnbf_bridges.formats.files import write_atomically
 from jnbf_bridges.formats.networks.onnx.writer import condition_to_onnx
 from jnbf_bridges.formats.results.vnnlib import condition_to_vnnlib

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from jnbf.certificates.trajectory.witness import Trajectory
 from jnbf.errors import InputError
-from jnbf.falsification import Trajectory
 from jnbf.problem import Problem
 from jnbf.result import Certificate, Counterexample, OpenCondition, Result, Status
 from jnbf.settings import Settings, descriptions

@@ -9,8 +9,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jnbf.methods.barrier.barrier import Barrier
-from jnbf.methods.barrier.conditions import Requirement, residuals
+from jnbf.certificates.barrier.barrier import Barrier
+from jnbf.certificates.barrier.conditions import Requirement, residuals
 from jnbf.methods.barrier.learn.columns import BarrierOnColumns, Columns, GraphOnColumns
 
 _FIRST_STEPS = (0.1, 0.3, 0.03, 0.01)

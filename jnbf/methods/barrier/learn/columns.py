@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from jnbf.certificates.barrier.barrier import Barrier, DenseLayers
 from jnbf.graph import OPERATIONS, Graph
-from jnbf.methods.barrier.barrier import Barrier, DenseLayers
 
 Columns = Float[Array, "size points"]
 

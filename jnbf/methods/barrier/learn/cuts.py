@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from jnbf.methods.barrier.barrier import Barrier
-from jnbf.methods.barrier.conditions import Kind, residuals
+from jnbf.certificates.barrier.barrier import Barrier
+from jnbf.certificates.barrier.conditions import Kind, residuals
 
 _STRICT_MARGIN = 1e-7
 """The unsafe condition is strict. As a share of R, this keeps B = 0 out, so that the set can be empty."""

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from jnbf.methods.barrier.barrier import Barrier, DenseLayers
-from jnbf.methods.barrier.conditions import Requirement
+from jnbf.certificates.barrier.barrier import Barrier, DenseLayers
+from jnbf.certificates.barrier.conditions import Requirement
 from jnbf.methods.barrier.learn.samples import Points
 from jnbf.sets import sample_box
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jnbf.certificates.barrier.barrier import Barrier, DenseLayers
 from jnbf.errors import InputError
 from jnbf.graph.operations import Numbers
-from jnbf.methods.barrier.barrier import Barrier, DenseLayers
 from jnbf.methods.barrier.scope import Scope, given_scope
 from jnbf.problem import Problem
 from jnbf.sets import new_key

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jnbf.methods.barrier.barrier import Barrier
-from jnbf.methods.barrier.conditions import KINDS, Requirement
+from jnbf.certificates.barrier.barrier import Barrier
+from jnbf.certificates.barrier.conditions import KINDS, Requirement
 from jnbf.methods.barrier.learn.attack import attack
 from jnbf.methods.barrier.learn.risk import scaled_residuals
 from jnbf.methods.barrier.learn.samples import FAR, Samples

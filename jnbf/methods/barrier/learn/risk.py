@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jnbf.methods.barrier.barrier import Barrier
-from jnbf.methods.barrier.conditions import KINDS, residuals
+from jnbf.certificates.barrier.barrier import Barrier
+from jnbf.certificates.barrier.conditions import KINDS, residuals
 from jnbf.methods.barrier.learn.samples import Samples
 from jnbf.settings import Settings
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jnbf.certificates.barrier.conditions import KINDS, Requirement, fused, requirements
 from jnbf.graph.operations import Numbers
-from jnbf.methods.barrier.conditions import KINDS, Requirement, fused, requirements
 from jnbf.methods.barrier.scope import given_scope
 from jnbf.problem import Problem
 from jnbf.sets import FACE_SHARE, Box, generator, sample_region

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from jnbf.certificates.barrier.barrier import Barrier
+from jnbf.certificates.barrier.conditions import KINDS
 from jnbf.graph.nodes import STATIC
 from jnbf.graph.operations import Numbers
-from jnbf.methods.barrier.barrier import Barrier
-from jnbf.methods.barrier.conditions import KINDS
 from jnbf.methods.barrier.learn.columns import ByColumns
 from jnbf.methods.barrier.learn.mining import mine, on_unit_box, scaled
 from jnbf.methods.barrier.learn.risk import Rates, risk

@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from jnbf.methods.tube.course import Course, Endings, Outcome
-from jnbf.methods.tube.covers import Cover, Pieces
-from jnbf.methods.tube.follower import Follower
-from jnbf.methods.tube.lanes import LANES, side_by_side
-from jnbf.methods.tube.splitting import halved, probe_of, scores_of
+from jnbf.certificates.tube.covers import Cover, Pieces
+from jnbf.certificates.tube.lanes import LANES, side_by_side
+from jnbf.certificates.tube.propagator import Propagator
+from jnbf.certificates.tube.splitting import halved, probe_of, scores_of
+from jnbf.certificates.tube.task import Endings, Outcome, ReachTask
 from jnbf.reachability.batches import join, take
 from jnbf.reachability.stepping import MOST_BRANCHES
 
@@ -60,22 +60,22 @@ class Subdivision:
 
     def __init__(
         self,
-        course: Course,
+        task: ReachTask,
         most_depth: int | None = None,
         makes_holes: bool = False,
     ) -> None:
         self._makes_holes = makes_holes
-        self.course, self._most_depth = course, most_depth
-        stepper, size = course.stepper, course.problem.size
+        self.task, self._most_depth = task, most_depth
+        stepper, size = task.stepper, task.problem.size
         by_cache = max(_BATCH_NUMBERS // (stepper.reducer.rows * stepper.width), _SMALLEST_BATCH)
-        by_history = _HISTORY_BYTES // (16 * size * course.instants)
+        by_history = _HISTORY_BYTES // (16 * size * task.instants)
         branches = min(3 ** min(stepper.switches, 4), MOST_BRANCHES)
         by_branches = _BRANCHED_NUMBERS // (branches * stepper.reducer.rows * stepper.width)
         self._capacity = max(min(by_cache, by_history, by_branches, _LARGEST_BATCH), 1)
-        self._followers = [Follower(course, self._capacity)]
+        self._propagators = [Propagator(task, self._capacity)]
         self._most_pieces = _PIECES_BYTES // (16 * stepper.reducer.sides + 16)
         self._rounds, self.tallies = 0, []
-        for index, cover in enumerate(course.covers):
+        for index, cover in enumerate(task.covers):
             pieces = Pieces.of(cover.pieces.lower, cover.pieces.upper, index, cover.pieces.precision)
             pieces = pieces._replace(depth=cover.pieces.depth) if makes_holes else pieces
             self.tallies.append(Tally([pieces], unsettled=len(pieces.cover), count=len(pieces.cover)))
@@ -109,34 +109,34 @@ class Subdivision:
     @property
     def effort(self) -> int:
         """A measure of its time that is the same on any machine: the steps that all rows have taken."""
-        return sum(follower.work for follower in self._followers) + _FREE_ROWS * self._rounds
+        return sum(propagator.work for propagator in self._propagators) + _FREE_ROWS * self._rounds
 
     @property
     def longest(self) -> int:
         """The most steps that a settled piece took."""
-        return max(follower.longest for follower in self._followers)
+        return max(propagator.longest for propagator in self._propagators)
 
     @property
     def first_landing(self) -> int:
-        return min(follower.first_landing for follower in self._followers)
+        return min(propagator.first_landing for propagator in self._propagators)
 
     def envelope(self, cover: int = 0) -> np.ndarray:
         """Of the settled pieces, by sample: the least states and minus the greatest."""
-        return np.min([follower.envelopes[cover] for follower in self._followers], axis=0)
+        return np.min([propagator.envelopes[cover] for propagator in self._propagators], axis=0)
 
     def cover(self, index: int) -> Cover:
         """With all its pieces as they are now, the settled ones first."""
         tally = self.tallies[index]
         if len(tally.settled) > 1:
             tally.settled = [join(tally.settled)]
-        pieces = join([*tally.settled, *tally.waiting, *(each.pieces for each in self._followers)])
+        pieces = join([*tally.settled, *tally.waiting, *(each.pieces for each in self._propagators)])
         return replace(
-            self.course.covers[index], pieces=take(pieces, (pieces.cover == index) & ~pieces.is_probe)
+            self.task.covers[index], pieces=take(pieces, (pieces.cover == index) & ~pieces.is_probe)
         )
 
     def proved_cover(self, index: int) -> Cover:
         """Its settled pieces, held against the set once more: a lost piece would be a false proof."""
-        cover = replace(self.course.covers[index], pieces=join(self.tallies[index].settled))
+        cover = replace(self.task.covers[index], pieces=join(self.tallies[index].settled))
         if cover.gap() is not None:
             raise RuntimeError("The settled pieces do not cover their set. This is a fault in jnbf.")
         return cover
@@ -144,16 +144,16 @@ class Subdivision:
     def abandon(self, index: int) -> None:
         """Stop following a set. Its pieces still cover it."""
         self.tallies[index].is_abandoned = True
-        for follower in self._followers:
-            self.tallies[index].waiting.append(take(follower.pieces, follower.pieces.cover == index))
-            follower.abandon(index)
+        for propagator in self._propagators:
+            self.tallies[index].waiting.append(take(propagator.pieces, propagator.pieces.cover == index))
+            propagator.abandon(index)
 
     def advance(self) -> None:
         """One step of each batch."""
         self._rounds += 1
-        if len(self._followers) < LANES and self._unsettled() > 1.5 * self._capacity:
-            self._followers.append(Follower(self.course, self._capacity))
-        jobs = [(each, self._next_pieces(each.room)) for each in self._followers]
+        if len(self._propagators) < LANES and self._unsettled() > 1.5 * self._capacity:
+            self._propagators.append(Propagator(self.task, self._capacity))
+        jobs = [(each, self._next_pieces(each.room)) for each in self._propagators]
         calls = [
             partial(each.advance, new) for each, new in jobs if new is not None or each.room < self._capacity
         ]
@@ -175,7 +175,7 @@ class Subdivision:
             room = 0
         if self._most_depth is None and not any(tally.settled for tally in self.tallies):
             # Until it is known how small a piece must be, a wide batch would only fail together.
-            on_their_way = sum(self._capacity - each.room for each in self._followers)
+            on_their_way = sum(self._capacity - each.room for each in self._propagators)
             room = min(room, max(2 * _FREE_ROWS - on_their_way, 0))
         chosen: list[Pieces] = []
         if self._probes and has_room:
@@ -193,12 +193,12 @@ class Subdivision:
         return join(chosen) if chosen else None
 
     def _take_in(self, index: int, endings: Endings) -> None:
-        tally, box = self.tallies[index], self.course.covers[index].box
+        tally, box = self.tallies[index], self.task.covers[index].box
         if tally.is_abandoned:
             return tally.waiting.append(endings.pieces)
         is_probe, is_settled = endings.pieces.is_probe, endings.outcome == Outcome.SETTLED
         if (rows := is_settled & is_probe).any():
-            self.course.grace = max(self.course.grace, int(1.5 * endings.time[rows].max()))
+            self.task.grace = max(self.task.grace, int(1.5 * endings.time[rows].max()))
         if (rows := is_settled & ~is_probe).any():
             tally.settled.append(pieces := take(endings.pieces, rows))
             tally.unsettled -= len(pieces.cover)
@@ -220,7 +220,7 @@ class Subdivision:
         self.suspects = take(pieces, order[:8])
         if tally.deepest is None or pieces.depth[order[0]] >= tally.deepest.pieces.depth[0]:
             tally.deepest = take(failed, order[:1])
-        scores = scores_of(self.course, index, failed)
+        scores = scores_of(self.task, index, failed)
         is_hopeless = ~(scores > 0).any(axis=-1) | (tally.count > self._most_pieces)
         if self._most_depth is not None:
             is_hopeless |= pieces.depth >= self._most_depth
@@ -240,6 +240,6 @@ class Subdivision:
         if (
             is_due
             and self._most_depth is None
-            and (probe := probe_of(self.course, take(failed.pieces, order[:1])))
+            and (probe := probe_of(self.task, take(failed.pieces, order[:1])))
         ):
             self._probes = [*self._probes[-3:], probe]

@@ -127,7 +127,7 @@ class Barrier:
         self, problem: "Problem", deadline: float, verifier: "Verifier | None", on_event: "OnEvent | None"
     ) -> "Finding":
         """What `jnbf.check` does with a barrier."""
-        from jnbf.methods.barrier.checking import check  # It imports this module.
+        from jnbf.certificates.barrier.checking import check  # It imports this module.
 
         return check(problem, self, deadline, verifier, on_event)
 

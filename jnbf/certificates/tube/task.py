@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jnbf.methods.tube.covers import Cover, Pieces
+from jnbf.certificates.tube.covers import Cover, Pieces
 from jnbf.problem import MAX_HORIZON, Problem
 from jnbf.reachability.stepping import Move, Stepper
 from jnbf.sets import Box
@@ -38,7 +38,7 @@ class Endings(NamedTuple):
     clause: np.ndarray
     time: np.ndarray
     """In periods."""
-    blame: np.ndarray
+    split_scores: np.ndarray
     sizes: np.ndarray
     """How far each side had been stretched, in units."""
     reached: np.ndarray
@@ -46,7 +46,7 @@ class Endings(NamedTuple):
 
 
 @dataclass(eq=False)
-class Course:
+class ReachTask:
     """What a follower's pieces must do, and when to give up on them."""
 
     problem: Problem

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
+from jnbf.certificates.tube.certificate import Tube
+from jnbf.certificates.tube.task import Endings, Outcome, ReachTask
 from jnbf.messages import point_in_words, time_in_words
-from jnbf.methods.tube.certificate import Tube
-from jnbf.methods.tube.course import Course, Endings, Outcome
 from jnbf.problem import Problem
 from jnbf.reachability.stepping import MOST_SUBSTEPS
 from jnbf.sets import Box
@@ -29,10 +29,10 @@ def basis(problem: Problem, tube: Tube) -> str:
     return f"The proof is a tube of {counted(initial, 'piece')}{end}."
 
 
-def failure(course: Course, ending: Endings) -> str:
+def failure(task: ReachTask, ending: Endings) -> str:
     """From where and when a piece failed, and how."""
-    problem, piece = course.problem, ending.pieces
-    middle = course.covers[piece.cover[0]].sets(piece).center[0]
+    problem, piece = task.problem, ending.pieces
+    middle = task.covers[piece.cover[0]].sets(piece).center[0]
     place = point_in_words(problem.states + problem.parameter_names, middle, 4)
     start = f"the point {place}" if (piece.lower == piece.upper).all() else f"the piece round {place}"
     when = time_in_words(problem, ending.time[0])
@@ -52,7 +52,7 @@ def failure(course: Course, ending: Endings) -> str:
         clause = problem.clauses[ending.clause[0]]
         verb = {"unsafe": "reach", "goal": "miss"}.get(clause.kind, "leave")
         how = f"it may {verb} {clause.name}"
-    return f"From {start}{' of a recurrent set' * course.is_recurrent}, the tube burst at {when}: {how}."
+    return f"From {start}{' of a recurrent set' * task.is_recurrent}, the tube burst at {when}: {how}."
 
 
 def advice(problem: Problem, ending: Endings | None) -> str:

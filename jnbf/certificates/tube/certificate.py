@@ -6,10 +6,10 @@ from typing import ClassVar
 
 import numpy as np
 
+from jnbf.certificates.tube.covers import FINEST_PRECISION, Cover, Pieces
+from jnbf.certificates.tube.task import MOST_STEPS
 from jnbf.errors import InputError
 from jnbf.events import OnEvent
-from jnbf.methods.tube.course import MOST_STEPS
-from jnbf.methods.tube.covers import FINEST_PRECISION, Cover, Pieces
 from jnbf.problem import Problem
 from jnbf.reachability.frames import Frame
 from jnbf.result import Finding
@@ -51,7 +51,7 @@ class Tube:
         self, problem: Problem, deadline: float, verifier: Verifier | None, on_event: OnEvent | None
     ) -> Finding:
         """Prove it again, with no search. `jnbf.check` calls this; a tube has no use for a verifier."""
-        from jnbf.methods.tube.checking import check_tube  # It needs this class.
+        from jnbf.certificates.tube.checking import check_tube  # It needs this class.
 
         return check_tube(problem, Tube.from_arrays(self.to_arrays(), problem), deadline, on_event)
 

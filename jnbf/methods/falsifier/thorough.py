@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jnbf.falsification.search import Search
-from jnbf.falsification.simulation import OutOfTime, Simulator
-from jnbf.falsification.trajectory import Trajectory
+from jnbf.certificates.trajectory.witness import Trajectory
+from jnbf.methods.falsifier.search import Search
+from jnbf.methods.falsifier.simulation import OutOfTime, Simulator
 from jnbf.problem import Problem
 from jnbf.problem.specification import MAX_HORIZON
 

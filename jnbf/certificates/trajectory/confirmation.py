@@ -7,8 +7,8 @@ from itertools import accumulate
 
 import numpy as np
 
-from jnbf.falsification.retracing import Retraced
-from jnbf.falsification.shadowing import shadow
+from jnbf.certificates.trajectory.retracing import Retraced
+from jnbf.certificates.trajectory.shadowing import shadow
 from jnbf.graph import Graph, GraphBuilder, Node
 from jnbf.problem import Clause, Problem
 from jnbf.reachability import Enclosure, enclose_trajectory, surely_breaks

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jnbf.falsification.approaches import Approach
-from jnbf.falsification.confirmation import surely_initial
-from jnbf.falsification.goals import Goal, Target
-from jnbf.falsification.retracing import Retraced
-from jnbf.falsification.simulation import Rollouts, Simulator, View
-from jnbf.falsification.trajectory import Trajectory, witness
+from jnbf.certificates.trajectory.confirmation import surely_initial
+from jnbf.certificates.trajectory.retracing import Retraced
+from jnbf.certificates.trajectory.witness import Trajectory, witness
+from jnbf.methods.falsifier.approaches import Approach
+from jnbf.methods.falsifier.goals import Goal, Target
+from jnbf.methods.falsifier.simulation import Rollouts, Simulator, View
 from jnbf.problem import Clause, Window
 from jnbf.sets import Box
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jnbf.falsification.goals import Goal, Rows
-from jnbf.falsification.scenarios import of_length
-from jnbf.falsification.simulation import Rollouts, Simulator
+from jnbf.methods.falsifier.goals import Goal, Rows
+from jnbf.methods.falsifier.scenarios import of_length
+from jnbf.methods.falsifier.simulation import Rollouts, Simulator
 from jnbf.problem import Window
 from jnbf.sets import Box
 

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from jnbf.certificates.tube.certificate import Tube
+from jnbf.certificates.tube.envelope import envelope_of
+from jnbf.certificates.tube.messages import basis, box_in_words, failure
+from jnbf.certificates.tube.requirements import first_landing
+from jnbf.certificates.tube.subdivision import Subdivision
+from jnbf.certificates.tube.task import CLAIMED_DEPTH, ReachTask
 from jnbf.events import OnEvent, Progress
-from jnbf.methods.tube.certificate import Tube
-from jnbf.methods.tube.course import CLAIMED_DEPTH, Course
-from jnbf.methods.tube.envelope import envelope_of
-from jnbf.methods.tube.messages import basis, box_in_words, failure
-from jnbf.methods.tube.requirements import first_landing
-from jnbf.methods.tube.subdivision import Subdivision
 from jnbf.problem import Problem
 from jnbf.reachability.stepping import stepper_for
 from jnbf.result import Finding
@@ -27,12 +27,12 @@ def check_tube(problem: Problem, tube: Tube, deadline: float, on_event: OnEvent 
     if flaw := _flaw(problem, tube):
         return Finding("refuted", f"The tube is no proof: {flaw}", {"certificate": tube})
     reached = []
-    for course in courses(problem, tube):
-        subdivision = Subdivision(course, _MOST_DEPTH)
+    for task in tasks(problem, tube):
+        subdivision = Subdivision(task, _MOST_DEPTH)
         if not _finish(subdivision, deadline, on_event):
             return Finding("unknown", "The time ran out before the tube was proved.", {"certificate": tube})
         if (impasse := subdivision.impasse) is not None:
-            cause = failure(course, impasse)
+            cause = failure(task, impasse)
             return Finding("unknown", f"The tube could not be proved. {cause}", {"certificate": tube})
         assert all(tally.is_settled for tally in subdivision.tallies)
         reached.append(subdivision.envelope())
@@ -41,19 +41,21 @@ def check_tube(problem: Problem, tube: Tube, deadline: float, on_event: OnEvent 
     return Finding("certified", basis(problem, tube), {"certificate": tube, "envelope": envelope})
 
 
-def courses(problem: Problem, tube: Tube, watch: Callable[..., None] | None = None) -> list[Course]:
+def tasks(problem: Problem, tube: Tube, watch: Callable[..., None] | None = None) -> list[ReachTask]:
     """What the pieces of the initial set must do and then, if there are any, those of the recurrent sets."""
     stepper, rows = stepper_for(problem, tube.unit, tube.order), len(tube.envelope.lower)
-    course = Course(problem, stepper, tube.unit, list(tube.initial), False, list(tube.recurrent), watch=watch)
-    course.most_steps = 2 * tube.steps + 8
+    task = ReachTask(
+        problem, stepper, tube.unit, list(tube.initial), False, list(tube.recurrent), watch=watch
+    )
+    task.most_steps = 2 * tube.steps + 8
     instants = rows if problem.steps is None else problem.steps + 1
-    initial = replace(course, lands_from=tube.lands_from, instants=instants, claim=tube.envelope)
+    initial = replace(task, lands_from=tube.lands_from, instants=instants, claim=tube.envelope)
     if not tube.recurrent:
         return [initial]
     lower, upper = (ends[min(tube.lands_from, rows - 1) :] for ends in tube.envelope)
     lower, upper = lower.max(axis=0, keepdims=True), upper.min(axis=0, keepdims=True)
     claim = Box(lower, np.maximum(lower, upper))
-    return [initial, replace(course, covers=list(tube.recurrent), is_recurrent=True, claim=claim)]
+    return [initial, replace(task, covers=list(tube.recurrent), is_recurrent=True, claim=claim)]
 
 
 def _flaw(problem: Problem, tube: Tube) -> str:

@@ -4,8 +4,8 @@ from math import floor
 
 import numpy as np
 
+from jnbf.certificates.barrier.barrier import Barrier
 from jnbf.messages import point_in_words
-from jnbf.methods.barrier.barrier import Barrier
 from jnbf.problem import Problem
 from jnbf.result import Counterexample, OpenCondition
 from jnbf.verify.native import UNDEFINED

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jnbf.methods.tube.course import Course, Endings, Outcome
-from jnbf.methods.tube.covers import FINEST_PRECISION, Pieces
+from jnbf.certificates.tube.covers import FINEST_PRECISION, Pieces
+from jnbf.certificates.tube.task import Endings, Outcome, ReachTask
 from jnbf.reachability.batches import join, take
 
 _SIZE_WEIGHT = 0.002
@@ -13,13 +13,13 @@ _NEGLIGIBLE_ERROR = 1e-7
 """In units. A probe whose integration was this accurate gains nothing from shorter steps."""
 
 
-def scores_of(course: Course, index: int, failed: Endings) -> np.ndarray:
+def scores_of(task: ReachTask, index: int, failed: Endings) -> np.ndarray:
     """For each side, and last for the precision, how much refining it should help; 0 if it cannot."""
-    pieces, (of_sides, of_steps) = failed.pieces, (failed.blame[:, :-1], failed.blame[:, -1])
-    widths, middle = pieces.relative_widths(course.covers[index].box), pieces.middle
+    pieces, (of_sides, of_steps) = failed.pieces, (failed.split_scores[:, :-1], failed.split_scores[:, -1])
+    widths, middle = pieces.relative_widths(task.covers[index].box), pieces.middle
     scores = of_sides + _SIZE_WEIGHT * failed.sizes
     # No side is left long for ever. That matters most where a piece may stick out of the initial set.
-    has_where = not course.is_recurrent and course.problem.initial[index].where is not None
+    has_where = not task.is_recurrent and task.problem.initial[index].where is not None
     lengths = widths / (widths.max(axis=-1, keepdims=True) + 1e-300)
     scores += (0.5 if has_where else 1e-3) * (scores.max(axis=-1, keepdims=True) + 1e-30) * lengths
     scores *= (pieces.lower < middle) & (middle < pieces.upper) & (widths > _NARROWEST)
@@ -44,14 +44,14 @@ def halved(pieces: Pieces, scores: np.ndarray) -> tuple[Pieces, np.ndarray]:
     return join([first, take(second, has_two)]), np.vstack([scores, scores[has_two]])
 
 
-def probe_of(course: Course, piece: Pieces) -> Pieces | None:
+def probe_of(task: ReachTask, piece: Pieces) -> Pieces | None:
     """One point of a piece. If even that fails, so will every piece round it."""
-    problem, middle = course.problem, piece.middle
+    problem, middle = task.problem, piece.middle
     if (piece.lower == piece.upper).all():
         return None
     # Off the exact middle, where a symmetric loop has its switch or its unstable equilibrium.
     point = middle + (piece.upper - middle) * np.sin(np.arange(middle.size) + 1.0) / 4
-    if not course.is_recurrent and not problem.initial[piece.cover[0]].contains(point[0, : problem.size]):
+    if not task.is_recurrent and not problem.initial[piece.cover[0]].contains(point[0, : problem.size]):
         return None
     precision = np.minimum(piece.precision + 1, FINEST_PRECISION)
     return piece._replace(lower=point, upper=point, precision=precision, is_probe=~piece.is_probe)

@@ -13,13 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jnbf.certificates.barrier.barrier import Barrier
+from jnbf.certificates.barrier.forbidden import forbidden_sets, numbered
+from jnbf.certificates.barrier.sampled_loop import SampledLoop, sampled_loop
 from jnbf.errors import InputError
 from jnbf.graph import Graph, GraphBuilder, fuse
 from jnbf.graph.nodes import STATIC
 from jnbf.graph.operations import Numbers
-from jnbf.methods.barrier.barrier import Barrier
-from jnbf.methods.barrier.forbidden import forbidden_sets, numbered
-from jnbf.methods.barrier.sampled_loop import SampledLoop, sampled_loop
 from jnbf.problem import Problem
 from jnbf.sets import Box, Region
 from jnbf.settings import MAX_LOOKAHEAD

@@ -37,7 +37,7 @@ class Simulator:
 
 
 @dataclass(frozen=True, eq=False)
-class Pilot:
+class Rollouts:
     """Some trajectories, until the horizon or until they do nothing new."""
 
     simulator: Simulator
@@ -88,9 +88,9 @@ def initial_points(problem: Problem, rng: np.random.Generator) -> np.ndarray:
     return np.hstack([states, sample_box(problem.parameters, rng, len(states), face_share=0.8)])
 
 
-def fly(
+def simulate(
     problem: Problem, starts: np.ndarray, rng: np.random.Generator, check_time: Callable[[], object]
-) -> Pilot:
+) -> Rollouts:
     simulator, size = Simulator(problem, starts, rng), problem.size
     limit = min(_MOST_STEPS, _MOST_NUMBERS // starts.size)
     states, parameters, look = [starts[:, :size]], starts[:, size:], _FIRST_LOOK
@@ -114,7 +114,7 @@ def fly(
         times = np.arange(len(arrivals))
         for clause in problem.clauses:
             is_lost |= clause.broken_by(np.array(arrivals)[clause.window.contains(times)]).any(axis=0)
-    return Pilot(simulator, np.array(states), parameters, starts[is_lost], len(states) <= limit)
+    return Rollouts(simulator, np.array(states), parameters, starts[is_lost], len(states) <= limit)
 
 
 def _does_nothing_new(states: np.ndarray, problem: Problem) -> bool:

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jnbf.certificates.trajectory.witness import Trajectory
 from jnbf.errors import InputError
-from jnbf.falsification.scenarios import sample_disturbances, sample_starts
-from jnbf.falsification.search import Search, earliest, exit_step_of
-from jnbf.falsification.simulation import OutOfTime, Simulator
-from jnbf.falsification.thorough import ThoroughSearch
-from jnbf.falsification.trajectory import Trajectory
+from jnbf.methods.falsifier.scenarios import sample_disturbances, sample_starts
+from jnbf.methods.falsifier.search import Search, earliest, exit_step_of
+from jnbf.methods.falsifier.simulation import OutOfTime, Simulator
+from jnbf.methods.falsifier.thorough import ThoroughSearch
 from jnbf.precision import float64
 from jnbf.problem import Problem
 from jnbf.problem.specification import MAX_HORIZON

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jnbf.certificates.barrier.sampled_loop import SampledLoop
 from jnbf.graph import Graph, GraphBuilder
-from jnbf.methods.barrier.sampled_loop import SampledLoop
 from jnbf.problem import Problem
 from jnbf.sets import Box, Region
 

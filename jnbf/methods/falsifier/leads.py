@@ -5,13 +5,13 @@ from contextlib import suppress
 
 import numpy as np
 
-from jnbf.falsification.api import explore_quickly, improve_quickly, quick_search, steps_to_watch
-from jnbf.falsification.approaches import Approaches
-from jnbf.falsification.goals import Goal, Target
-from jnbf.falsification.scenarios import is_initial, of_length, sample_disturbances, sample_starts
-from jnbf.falsification.search import Search
-from jnbf.falsification.simulation import OutOfTime, Rollouts
-from jnbf.falsification.trajectory import Trajectory
+from jnbf.certificates.trajectory.witness import Trajectory
+from jnbf.methods.falsifier.api import explore_quickly, improve_quickly, quick_search, steps_to_watch
+from jnbf.methods.falsifier.approaches import Approaches
+from jnbf.methods.falsifier.goals import Goal, Target
+from jnbf.methods.falsifier.scenarios import is_initial, of_length, sample_disturbances, sample_starts
+from jnbf.methods.falsifier.search import Search
+from jnbf.methods.falsifier.simulation import OutOfTime, Rollouts
 from jnbf.problem import Clause, Problem, Window
 from jnbf.sets import Box, Region, sample_box
 

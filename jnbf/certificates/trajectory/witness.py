@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jnbf.falsification.confirmation import confirm
+from jnbf.certificates.trajectory.confirmation import confirm
 from jnbf.problem import Clause, Problem
 
 _DRIFT = 1e-6

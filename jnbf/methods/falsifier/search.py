@@ -6,19 +6,19 @@ from itertools import product
 
 import numpy as np
 
-from jnbf.falsification.approaches import Approach, Approaches
-from jnbf.falsification.descent import Attempt, Descent
-from jnbf.falsification.goals import Goal, targets_of
-from jnbf.falsification.hits import Hits
-from jnbf.falsification.scenarios import (
+from jnbf.certificates.trajectory.witness import Trajectory
+from jnbf.methods.falsifier.approaches import Approach, Approaches
+from jnbf.methods.falsifier.descent import Attempt, Descent
+from jnbf.methods.falsifier.goals import Goal, targets_of
+from jnbf.methods.falsifier.hits import Hits
+from jnbf.methods.falsifier.scenarios import (
     is_initial,
     mutated_disturbances,
     mutated_starts,
     of_length,
     sample_disturbances,
 )
-from jnbf.falsification.simulation import Rollouts, Simulator
-from jnbf.falsification.trajectory import Trajectory
+from jnbf.methods.falsifier.simulation import Rollouts, Simulator
 from jnbf.problem import Window
 from jnbf.sets import Box, Region, sample_region
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from jnbf.certificates.barrier.barrier import Barrier
+from jnbf.certificates.barrier.conditions import barrier_conditions, comparison_flaw, refusal
+from jnbf.certificates.barrier.messages import describe_open, refuted_message, scope_in_words
+from jnbf.certificates.barrier.sampled_loop import NoEnclosure
 from jnbf.errors import InputError
 from jnbf.events import OnEvent, Progress
-from jnbf.methods.barrier.barrier import Barrier
-from jnbf.methods.barrier.conditions import barrier_conditions, comparison_flaw, refusal
-from jnbf.methods.barrier.messages import describe_open, refuted_message, scope_in_words
-from jnbf.methods.barrier.sampled_loop import NoEnclosure
 from jnbf.problem import Problem
 from jnbf.result import Counterexample, Finding, OpenCondition
 from jnbf.sets import Box

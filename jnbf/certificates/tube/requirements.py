@@ -81,18 +81,20 @@ class Requirements:
         start, edges = (move.front.step + move.front.phase)[:, None], np.append(self._opens, self._closes)
         return ((start < edges) & (edges < start + move.length[:, None])).any(axis=-1)
 
-    def blame(self, sets: Zonotope, open_clauses: np.ndarray, sides: int, unit: np.ndarray) -> Pair:
+    def split_scores(self, sets: Zonotope, open_clauses: np.ndarray, sides: int, unit: np.ndarray) -> Pair:
         """By side: the errors in testing each set's open clause, and its length across the faces in doubt."""
-        sets, blame = sets.coordinates(0, self._size), np.zeros((len(open_clauses), sides))
+        sets, split_scores = sets.coordinates(0, self._size), np.zeros((len(open_clauses), sides))
         weights = np.ones_like(sets.center)
         for index, shape in enumerate(self._shapes):
             if (rows := open_clauses == index).any() and shape.where is not None:
-                blame[rows] = shape.blame(take(sets, rows), sides, unit)
+                split_scores[rows] = shape.split_scores(take(sets, rows), sides, unit)
             elif rows.any():
                 weights[rows] = np.where((sets.lower < shape.lower) | (sets.upper > shape.upper), 1, 0.05)[
                     rows
                 ]
-        return blame, np.nan_to_num(times(weights / unit, abs(sets.generators[:, :sides]).mT), posinf=0.0)
+        return split_scores, np.nan_to_num(
+            times(weights / unit, abs(sets.generators[:, :sides]).mT), posinf=0.0
+        )
 
     def _first_open(self, sets: Zonotope, applies: np.ndarray) -> np.ndarray:
         found = np.full(len(applies), NONE_OPEN)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jnbf.falsification.goals import Target
-from jnbf.falsification.simulation import Rollouts, View
+from jnbf.methods.falsifier.goals import Target
+from jnbf.methods.falsifier.simulation import Rollouts, View
 from jnbf.problem import Window
 
 _ERAS_AN_OCTAVE = 3

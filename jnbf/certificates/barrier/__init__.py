@@ -1,0 +1,1 @@
+"""A neural barrier, its conditions, and their proof."""

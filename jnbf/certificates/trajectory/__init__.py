@@ -1,0 +1,1 @@
+"""A trajectory that breaks a requirement, and its proof."""

@@ -1,0 +1,1 @@
+"""A tube of reachable sets, and its proof."""
