@@ -18,6 +18,7 @@ from jnbf.methods.barrier.learn.samples import Samples, draw_samples
 from jnbf.methods.barrier.learn.training import train
 from jnbf.methods.falsifier import Falsification, Trajectory, falsify
 from jnbf.problem import Flow, Problem
+from jnbf.problem.loops import Map
 from jnbf.reachability import reach
 from jnbf.result import Certificate, Counterexample, OpenCondition, Result
 from jnbf.search.api import certify, prove, sweep
@@ -61,6 +62,7 @@ __all__ = [
     "Graph",
     "InputError",
     "Learner",
+    "Map",
     "NativeVerifier",
     "OpenCondition",
     "Problem",

@@ -1,7 +1,9 @@
 """From the user's functions to a plant's graphs."""
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,9 +12,11 @@ import numpy as np
 
 from jnbf.errors import InputError
 from jnbf.graph import Graph, compare, trace
-from jnbf.problem.plants import Flow, Map, Plant, SampledFlow, check_continuous, required_arguments
+from jnbf.problem.loops import Flow, Map, Policy
+from jnbf.problem.open_loop import OpenLoop
+from jnbf.problem.plants import SampledMap
 
-_TRACED_TOLERANCE, _MOST_TRACED_SUBSTEPS = 1e-9, 256
+RESETS = "A state either flows or changes at the samples. Resets, such as impacts, are not supported."
 
 
 def graph_of(
@@ -42,34 +46,79 @@ class Signature:
     def names(self) -> tuple[str, ...]:
         return self.states + self.parameters + self.disturbances
 
-    def plant(self, step: Any, points: np.ndarray) -> Plant:
-        """`points` are samples, on which each function is held against its graph."""
-        if isinstance(step, Flow):
-            return self._flow(step, points)
-        return Map(self._graph("step", step, points, self._arguments, len(self.states)))
+    def closed_map(self, loop: Map, points: np.ndarray) -> SampledMap:
+        """Traced in one piece. `points` are samples, on which each function is held against its graph."""
 
-    def _flow(self, flow: Flow, points: np.ndarray) -> SampledFlow:
-        controller, width, with_inputs = None, len(self.names), points
-        if flow.controller is not None:
-            is_plain = isinstance(flow.controller, Graph) or required_arguments(flow.controller) in (1, None)
-            reads = (lambda point: self._arguments(point)[:1]) if is_plain else self._arguments
-            controller = self._graph("The controller", flow.controller, points, reads, None)
-            with_inputs = np.hstack([points, controller.evaluate(points)])
-        without_inputs = 1 + self.takes_parameters + self.takes_disturbances
-        takes_inputs = controller is not None or required_arguments(flow.derivative) == without_inputs + 1
+        def closed(x: jax.Array, *held: jax.Array) -> Any:
+            return loop.step(x, _control(loop.controller, x, *held), *held)
 
-        def arguments(point: jax.Array) -> list[jax.Array]:
-            state, *held = self._arguments(point[:width])
-            return [state, *[point[width:]] * takes_inputs, *held]
+        step = loop.step if loop.controller is None else closed
+        return SampledMap(self._graph("step", step, points, self._arguments, len(self.states)))
 
-        derivative = self._graph(
-            "The derivative", flow.derivative, with_inputs, arguments, len(self.states), smooth=True
+    def open_loop(self, loop: Map | Flow, points: np.ndarray) -> OpenLoop:
+        controller, width, size = self._controller(loop, points), len(self.names), len(self.states)
+        with_inputs = points if controller is None else np.hstack([points, controller.evaluate(points)])
+
+        def graph(role: str, function: Any, outputs: int | None, smooth: bool = False) -> Graph:
+            takes_inputs = controller is not None or self._takes_inputs(function)
+
+            def arguments(point: jax.Array) -> list[jax.Array]:
+                state, *held = self._arguments(point[:width])
+                return [state, *[point[width:]] * takes_inputs, *held]
+
+            return self._graph(role, function, with_inputs, arguments, outputs, smooth=smooth)
+
+        if isinstance(loop, Map):
+            return OpenLoop(graph("step", loop.step, size), controller)
+        discrete = self._positions(loop.discrete)
+        rates = graph("The derivative", loop.derivative, None if discrete else size, smooth=True)
+        update = graph("The update", loop.update, len(discrete)) if discrete else None
+        derivative = self._with_zero_rates(rates, discrete) if discrete else rates
+        return OpenLoop(derivative, controller, update, discrete, loop.period, loop.sampled)
+
+    def _controller(self, loop: Map | Flow, points: np.ndarray) -> Graph | None:
+        if loop.controller is None:
+            return None
+        function = loop.controller
+        function = (
+            function if isinstance(function, Graph) or not callable(function) else partial(_control, function)
         )
-        check_continuous(derivative)
-        plant = SampledFlow(derivative, controller, flow.period or 0.0)
-        return replace(
-            plant, substeps=plant.substeps_for(points[:32], _TRACED_TOLERANCE, _MOST_TRACED_SUBSTEPS)
-        )
+        is_continuous = isinstance(loop, Flow) and not loop.sampled
+        if loop.precision != "real":
+            raise InputError('precision = "float32" is not supported yet.')
+        return self._graph("The controller", function, points, self._arguments, None, smooth=is_continuous)
+
+    def _takes_inputs(self, function: Any) -> bool:
+        """Whether a plant with no controller still has an argument for `u`, which is then empty."""
+        return _required_arguments(function) == 2 + self.takes_parameters + self.takes_disturbances
+
+    def _positions(self, states: Sequence[int | str]) -> tuple[int, ...]:
+        known = {name: k for k, name in enumerate(self.states)} | {k: k for k in range(len(self.states))}
+        for state in states:
+            if state not in known:
+                raise InputError(f"`discrete` has {state!r}, which is none of the states {self.states}.")
+        positions = tuple(known[state] for state in states)
+        if len(set(positions)) < len(positions):
+            raise InputError(f"`discrete` has a state twice: {list(states)}.")
+        return positions
+
+    def _with_zero_rates(self, rates: Graph, discrete: tuple[int, ...]) -> Graph:
+        """The derivative of all the states, from one that may leave out the discrete ones."""
+        size, last = len(self.states), rates.nodes[-1]
+        fields = {name: getattr(last, name) for name in ("weights", "bias", "weight_error", "bias_error")}
+        if rates.output_size == size:
+            for k in (k for k in discrete if any(rows[k].any() for rows in fields.values())):
+                raise InputError(
+                    f"The state {self.states[k]} is discrete, but its derivative is not 0. {RESETS}"
+                )
+            return rates
+        if rates.output_size != size - len(discrete):
+            raise InputError(
+                f"The derivative gives {rates.output_size} rates, but {size - len(discrete)} states flow."
+            )
+        before = np.sort(discrete) - np.arange(len(discrete))
+        padded = {name: np.insert(rows, before, 0.0, axis=0) for name, rows in fields.items()}
+        return Graph(rates.input_size, (*rates.nodes[:-1], replace(last, **padded)))
 
     def _arguments(self, point: jax.Array) -> list[jax.Array]:
         size, carried = len(self.states), len(self.states) + len(self.parameters)
@@ -105,3 +154,21 @@ class Signature:
                 f"{len(self.parameters)} parameters."
             )
         return graph
+
+
+def _control(controller: Any, state: jax.Array, *held: jax.Array) -> Any:
+    """A controller gets more than the state only if its signature asks for more."""
+    reads_all = isinstance(controller, Policy) or _required_arguments(controller) not in (1, None)
+    return controller(state, *held) if reads_all else controller(state)
+
+
+def _required_arguments(function: Callable[..., Any]) -> int | None:
+    """How many positional arguments a function needs, if it says."""
+    try:
+        declared = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return None
+    positional = [
+        each for each in declared if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD)
+    ]
+    return sum(each.default is each.empty for each in positional) or None

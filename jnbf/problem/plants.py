@@ -1,10 +1,6 @@
 """A plant is a map or a flow. Both read a point: the state, then the parameters, then the disturbances."""
 
-import inspect
-import math
-from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
-from numbers import Real
 from types import ModuleType
 from typing import Any
 
@@ -12,59 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jnbf.errors import InputError
 from jnbf.graph import OPERATIONS, Graph
 from jnbf.graph.nodes import STATIC
 from jnbf.graph.operations import Numbers
 from jnbf.precision import is_traced
 
 MOST_SUBSTEPS = 4096
-
-
-@dataclass(frozen=True, eq=False)
-class Flow:
-    """A differential equation under a sampled controller, to give to `Problem` in place of `step`.
-
-    The controller is read at each sample. Its output and the disturbances are held until the next.
-
-    Args:
-        derivative: A JAX function `derivative(x, u)` that gives dx/dt. The disturbances `w` and then the
-            parameters `p` follow, where the problem has them. With no controller there is no `u`.
-        controller: A JAX function `controller(x)` that gives the vector `u`. If it needs more arguments,
-            it gets the same `w` and `p`.
-        period: The seconds between two samples.
-
-    Raises:
-        InputError: The period is missing, or is not a positive number.
-    """
-
-    derivative: Callable[..., Any] | Graph
-    controller: Callable[..., Any] | Graph | None = None
-    period: float | None = None
-
-    def __post_init__(self) -> None:
-        if self.period is None:
-            raise InputError("A flow needs a period: the seconds between two samples of the controller.")
-        object.__setattr__(self, "period", checked_period(self.period))
-
-
-def checked_period(period: Any) -> float:
-    value = period.tolist() if hasattr(period, "tolist") else period
-    if not isinstance(value, Real) or isinstance(value, bool) or not 0 < float(value) < math.inf:
-        raise InputError(f"The period must be a positive, finite number of seconds, not {period!r}.")
-    return float(value)
-
-
-def required_arguments(function: Callable[..., Any]) -> int | None:
-    """How many positional arguments a function needs, if it says."""
-    try:
-        declared = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
-        return None
-    positional = [
-        each for each in declared if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD)
-    ]
-    return sum(each.default is each.empty for each in positional) or None
+_MOST_SUBSTEPS_ACROSS_A_SWITCH = 256
+"""There the error falls only in proportion to the step, so no tolerance would ever be met."""
 
 
 def _evaluate(graph: Graph, points: Numbers) -> Numbers:
@@ -77,7 +28,7 @@ def _module(*values: Any) -> ModuleType:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Map:
+class SampledMap:
     """A plant in discrete time, with its controller."""
 
     graph: Graph
@@ -98,13 +49,26 @@ class SampledFlow:
     """A `Flow` as graphs. Its simulation is a guess: only `jnbf.reachability` bounds the true solution."""
 
     derivative: Graph
-    """From a point, followed by the inputs, to dx/dt."""
+    """From a point, followed by the inputs, to dx/dt. It is exactly 0 for the `discrete` states."""
     controller: Graph | None
     """From a point to the inputs."""
     period: float = field(metadata=STATIC)
     _: KW_ONLY
     substeps: int = field(default=16, metadata=STATIC)
     """How many Runge-Kutta steps a period takes under a transformation, where it cannot adapt."""
+    discrete: tuple[int, ...] = field(default=(), metadata=STATIC)
+    """The states that change only at the samples."""
+    update: Graph | None = None
+    """From the derivative's input at one sample to the `discrete` states at the next."""
+
+    @property
+    def switches(self) -> bool:
+        """Whether the derivative can jump within a period."""
+        moving = moving_units(self.derivative, self.derivative.output_size, self.discrete)[1:]
+        return any(
+            OPERATIONS[node.operation].jumps and moves.any()
+            for node, moves in zip(self.derivative.nodes, moving, strict=True)
+        )
 
     def step(self, points: Numbers) -> Numbers:
         """The state at the next sample: in NumPy float64, or in JAX under a transformation."""
@@ -112,7 +76,10 @@ class SampledFlow:
         return self.path(points, substeps)[..., -1, :]
 
     def path(self, points: Numbers, substeps: int) -> Numbers:
-        """The states at the end of each of `substeps` equal Runge-Kutta steps, `[..., substeps, n]`."""
+        """The states at the end of each of `substeps` equal Runge-Kutta steps, `[..., substeps, n]`.
+
+        The last is the next sample, so it alone has the new values of the `discrete` states.
+        """
         xp, size, length = _module(self, points), self.derivative.output_size, self.period / substeps
         inputs = [] if self.controller is None else [_evaluate(self.controller, points)]
         held = xp.concatenate([points[..., size:], *inputs], axis=-1)
@@ -129,15 +96,24 @@ class SampledFlow:
 
         if xp is jnp:
             start = points[..., :size].astype(jnp.result_type(float))
-            return jnp.moveaxis(jax.lax.scan(substep, start, length=substeps)[1], 0, -2)
-        states = [points[..., :size]]
-        with np.errstate(all="ignore"):
-            for _ in range(substeps):
-                states.append(substep(states[-1])[0])
-        return np.stack(states[1:], axis=-2)
+            path = jnp.moveaxis(jax.lax.scan(substep, start, length=substeps)[1], 0, -2)
+        else:
+            states = [points[..., :size]]
+            with np.errstate(all="ignore"):
+                for _ in range(substeps):
+                    states.append(substep(states[-1])[0])
+            path = np.stack(states[1:], axis=-2)
+        if self.update is None:
+            return path
+        updated = _evaluate(self.update, xp.concatenate([points, *inputs], axis=-1))
+        if xp is jnp:
+            return path.at[..., -1, np.array(self.discrete)].set(updated)
+        path[..., -1, list(self.discrete)] = updated
+        return path
 
     def substeps_for(self, points: np.ndarray, tolerance: float, most: int = MOST_SUBSTEPS) -> int:
         """A number of substeps whose relative error is about `tolerance` from these points."""
+        most = min(most, _MOST_SUBSTEPS_ACROSS_A_SWITCH) if self.switches else most
         substeps, coarse = 1, self.path(points, 1)[..., -1, :]
         with np.errstate(all="ignore"):
             while substeps < most:
@@ -153,27 +129,16 @@ class SampledFlow:
         return substeps
 
 
-Plant = Map | SampledFlow
+Plant = SampledMap | SampledFlow
+Map = SampledMap
 
 
-def moving_units(graph: Graph, size: int) -> list[np.ndarray]:
+def moving_units(graph: Graph, size: int, discrete: tuple[int, ...] = ()) -> list[np.ndarray]:
     """For each value of a right side, which entries depend on the state, and so change within a period."""
     moving = [np.arange(graph.input_size) < size]
+    moving[0][list(discrete)] = False
     for node in graph.nodes:
         read = np.concatenate([moving[source] for source in node.sources])
         rows = ((node.weights != 0) | (node.weight_error != 0))[:, read].any(axis=1)
         moving.append(rows.reshape(-1, node.size).any(axis=0))
     return moving
-
-
-def check_continuous(derivative: Graph) -> None:
-    """A right side that jumps within a period may have no solution at all."""
-    for node, moves in zip(
-        derivative.nodes, moving_units(derivative, derivative.output_size)[1:], strict=True
-    ):
-        if getattr(OPERATIONS[node.operation], "jumps", False) and moves.any():
-            raise InputError(
-                "The flow switches on the state (by sign, floor, mod, select, argmax or a comparison). In a "
-                "flow these may act only on what is held through a period: the inputs, disturbances and "
-                "parameters. Move the switch into the controller, or smooth it, as tanh(v/0.01) for sign(v)."
-            )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -13,9 +13,11 @@ from jax.typing import ArrayLike
 from jnbf.errors import InputError
 from jnbf.graph import Graph, fuse
 from jnbf.graph.operations import Numbers
-from jnbf.precision import is_traced
+from jnbf.precision import float64, is_traced
 from jnbf.problem.closed_loop import Signature, graph_of
-from jnbf.problem.plants import Flow, Map, Plant, SampledFlow, checked_period
+from jnbf.problem.loops import Flow, Map, Policy, checked_period
+from jnbf.problem.open_loop import OpenLoop
+from jnbf.problem.plants import Plant, SampledFlow
 from jnbf.problem.specification import Clause, Kind, Window, periods_of, window_of
 from jnbf.problem.vacuity import bounded_part, vacuity
 from jnbf.sets import Box, Region, sample_box
@@ -23,6 +25,7 @@ from jnbf.settings import Settings
 
 MAX_DIMENSION = 256
 _SAMPLES = 128
+_TRACED_TOLERANCE, _MOST_TRACED_SUBSTEPS = 1e-9, 256
 
 Sets = Box | Region | Sequence[Box | Region]
 
@@ -30,18 +33,20 @@ Sets = Box | Region | Sequence[Box | Region]
 class Problem:
     """A closed loop, and what every trajectory from its initial set must do.
 
-    A set is a `Box`, a `Region`, or a sequence of them. At least one of `unsafe`, `safe`, `goal` and `stay`
-    is needed.
+    A set is a `Box`, a `Region`, or a sequence of them. At least one of `unsafe`, `safe`, `goal`, `target`
+    and `stay` is needed.
 
     Args:
-        step: A JAX function `step(x)` that gives the next state, or a `Flow`. The disturbances `w` and then
-            the parameters `p` follow `x`, where the problem has them. It is traced at once.
+        step: A `Map`, a `Flow`, or a JAX function `step(x)` that gives the next state. The disturbances `w`
+            and then the parameters `p` follow `x`, where the problem has them. It is traced at once.
         workspace: A finite box of states. The guarantee ends when the state leaves it. With none, nothing
             ends the guarantee.
         initial: The union of these sets. An infinite end is the workspace's.
         unsafe: The state must be in none of these sets.
         safe: The state must be in every one of these sets.
         goal: At the horizon, the state must be in every one of these sets. A workspace implies `stay`.
+        target: The state must be in one of these sets at some sample, no later than the horizon if there is
+            one. The run ends there, and nothing is asked of it afterwards. A workspace implies `stay`.
         horizon: In seconds where there is a period, and in steps otherwise. The default is all time.
         period: For a map, the seconds that a step takes. A `Flow` has its own.
         disturbances: The box from which `w` takes any value, anew at every sample.
@@ -65,13 +70,14 @@ class Problem:
 
     def __init__(
         self,
-        step: Callable[..., Any] | Graph | Flow,
+        step: Callable[..., Any] | Graph | Map | Flow,
         workspace: Box | None = None,
         initial: Sets = (),
         unsafe: Sets = (),
         *,
         safe: Sets = (),
         goal: Sets = (),
+        target: Sets = (),
         horizon: float | None = None,
         period: float | None = None,
         disturbances: Box | None = None,
@@ -84,11 +90,14 @@ class Problem:
         source: Any = None,
         allow_empty: bool = False,
     ) -> None:
-        given = {"initial": initial, "unsafe": unsafe, "safe": safe, "goal": goal}
+        given = {"initial": initial, "unsafe": unsafe, "safe": safe, "goal": goal, "target": target}
         sets = {role: _regions(parts, role) for role, parts in given.items()}
-        if not sets["initial"] or not (stay or sets["unsafe"] or sets["safe"] or sets["goal"]):
+        if not sets["initial"] or not (
+            stay or sets["unsafe"] or sets["safe"] or sets["goal"] or sets["target"]
+        ):
             raise InputError(
-                "A problem needs an initial set, and an unsafe set or stay=True, or a safe set or a goal."
+                "A problem needs an initial set, and an unsafe set or stay=True, or a safe set or a goal "
+                "or a target."
             )
         if stay and workspace is None:
             raise InputError("stay means never leaving the workspace, but the problem has no workspace.")
@@ -111,7 +120,7 @@ class Problem:
         self.states = _names(states, "x", self.size, "states")
         self.disturbance_names = _names(disturbance_names, "w", self.disturbances.size, "disturbances")
         self.parameter_names = _names(parameter_names, "p", self.parameters.size, "parameters")
-        self.stay = bool(stay or (sets["goal"] and self.has_workspace))
+        self.stay = bool(stay or ((sets["goal"] or sets["target"]) and self.has_workspace))
         self.overrides = dict(overrides or {})
         Settings().replace(**self.overrides)
         self.source = source
@@ -134,8 +143,15 @@ class Problem:
         )
         """Cut to the workspace. `clauses` has the unsafe sets as they were written."""
         self.safe, self.goal = tuple(sets["safe"]), tuple(sets["goal"])
+        self.target = tuple(sets["target"])
+        """A union of sets, as they were written. A run ends at its first sample in one of them."""
         self.clauses = self._clauses(sets)
-        """Every requirement, with its window in periods."""
+        """Every requirement but the target, with its window in periods."""
+        self.deadline = None
+        """With a target and a horizon, the clause that a witness of a missed deadline names. It is broken by
+        a run with no sample in `target`; its own region is only the first of those sets."""
+        if self.target and self.steps is not None:
+            self.deadline = Clause("target", "the target", self.target[0], Window(self.steps, self.steps))
         self.vacuity = {
             _name(role, number, len(parts)): vacuity(replace(part, box=box), self.extent)
             for role, parts in sets.items()
@@ -147,17 +163,47 @@ class Problem:
 
         names = (self.states, self.parameter_names, self.disturbance_names)
         signature = Signature(*names, parameters is not None, disturbances is not None)
-        self.plant: Plant = signature.plant(step, self._sample_points())
-        """The exact graphs."""
+        loop, points = step if isinstance(step, Map | Flow) else Map(step), self._sample_points()
+        self.precision = loop.precision
+        self._open_loop: OpenLoop | Callable[[], OpenLoop]
+        self.plant: Plant
+        """The exact graphs of the closed loop."""
+        if isinstance(loop, Map) and loop.controller is None:
+            self.plant = signature.closed_map(loop, points)
+            self._open_loop = OpenLoop(self.plant.graph, None)
+        elif isinstance(loop, Map) and isinstance(loop.controller, Policy) and loop.precision == "real":
+            # A file's functions cannot change, so its two parts are traced only if they are asked for.
+            self.plant = signature.closed_map(loop, points)
+            self._open_loop = partial(signature.open_loop, loop, points)
+        else:
+            self._open_loop = signature.open_loop(loop, points)
+            self.plant = self._open_loop.closed()
+        if isinstance(plant := self.plant, SampledFlow):
+            most = _MOST_TRACED_SUBSTEPS // (8 if plant.switches else 1)
+            self.plant = replace(plant, substeps=plant.substeps_for(points[:32], _TRACED_TOLERANCE, most))
+
+    @property
+    def open_loop(self) -> OpenLoop:
+        """The plant and the controller as separate graphs."""
+        if callable(self._open_loop):
+            with float64():
+                self._open_loop = self._open_loop()
+        return self._open_loop
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_open_loop": self.open_loop}
+
+    def in_target(self, states: np.ndarray) -> np.ndarray:
+        """Whether each state is in the target, in float64."""
+        inside = np.zeros(states.shape[:-1], bool)
+        for region in self.target:
+            inside |= region.contains(states)
+        return inside
 
     @cached_property
     def fused_plant(self) -> Plant:
         """The plant with its affine parts fused, which is quicker to evaluate."""
-        if isinstance(plant := self.plant, Map):
-            return Map(fuse(plant.graph))
-        return replace(
-            plant, derivative=fuse(plant.derivative), controller=plant.controller and fuse(plant.controller)
-        )
+        return jax.tree.map(fuse, self.plant, is_leaf=lambda part: isinstance(part, Graph))
 
     @property
     def graph(self) -> Graph:
@@ -244,7 +290,7 @@ class Problem:
         return Box(lower, upper)
 
     def _traced(self, region: Region, role: str) -> Region:
-        if region.during is not None and role in ("initial", "goal"):
+        if region.during is not None and role in ("initial", "goal", "target"):
             raise InputError(f"`during` has a meaning on a safe or an unsafe set, but not on the {role} set.")
         where = region.where
         if where is not None and not isinstance(where, Graph):
@@ -288,7 +334,7 @@ def _regions(sets: Any, role: str) -> list[Region]:
 
 
 def _name(role: str, number: int, count: int) -> str:
-    noun = "goal" if role == "goal" else f"{role} set"
+    noun = role if role in ("goal", "target") else f"{role} set"
     return f"the {noun}" if count == 1 else f"{noun} {number}"
 
 

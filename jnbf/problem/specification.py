@@ -12,7 +12,7 @@ from jnbf.sets import Region
 MAX_HORIZON = 100_000
 """Periods, for a horizon and for the finite ends of a window."""
 
-Kind = Literal["unsafe", "safe", "goal", "stay"]
+Kind = Literal["unsafe", "safe", "goal", "stay", "target"]
 
 
 class Window(NamedTuple):

@@ -42,6 +42,12 @@ def _mathematics(problem: Problem) -> Iterator[Any]:
         return
     yield f"flow {problem.is_flow}, period {problem.period!r}, {problem.steps} steps"
     yield from problem.parameters
+    if problem.open_loop.discrete if problem.is_flow else ():
+        yield from ("discrete", problem.open_loop.discrete)
+    if problem.precision != "real":
+        yield problem.precision
+    for region in problem.target:
+        yield from ("target", *region.box, *_where_parts(region))
     for clause in problem.clauses:
         yield from (clause.kind, clause.window, *clause.region.box)
         yield from _where_parts(clause.region)

@@ -26,7 +26,8 @@ def is_plain_map(problem: Problem) -> bool:
     """Whether it asks only that a map avoid unsafe sets, within a workspace, for all time."""
     windows = any(clause.region.during is not None for clause in problem.clauses)
     timed = problem.period is not None or problem.steps is not None or windows
-    return problem.has_workspace and not (timed or problem.safe or problem.parameters.size)
+    more = problem.safe or problem.target or problem.parameters.size or problem.precision != "real"
+    return problem.has_workspace and not (timed or more)
 
 
 def fits_format_1(problem: Problem) -> bool:

@@ -10,8 +10,8 @@ import numpy as np
 
 from jnbf.errors import InputError, suggest
 from jnbf.graph import trace
-from jnbf.problem import Flow
-from jnbf.problem.plants import check_continuous
+from jnbf.problem.closed_loop import RESETS
+from jnbf.problem.loops import Flow, Map, Policy
 from jnbf.sets import Box, Region
 from jnbf_bridges.formats.files import located
 from jnbf_bridges.formats.networks.arrays import ARRAY_SUFFIXES
@@ -44,6 +44,7 @@ class ProblemParts:
         self._reader = reader
         self._states, self._inputs = tables.states, tables.inputs
         self._held = [*tables.disturbances, *tables.parameters]
+        self._discrete = [state for state in self._states if state in (tables.next or {})]
         self._observed: set[str] = set()
         _check_distinct([*self._states, *self._inputs, *self._held, *tables.constants, *tables.define])
         kinds: dict[str, Collection[str]] = {
@@ -64,47 +65,45 @@ class ProblemParts:
             _check_keys(self._tables.workspace, self._states, "state", complete=True)
         return box_of(self._tables.workspace, self._states)
 
-    def controller(self) -> Function | None:
-        if self._tables.controller is None and self._inputs:
+    def loop(self) -> Map | Flow:
+        tables, table = self._tables, self._tables.controller
+        if table is None and self._inputs:
             raise InputError("inputs: There is no [controller] to compute them.")
-        return self._controller(self._tables.controller) if self._tables.controller else None
-
-    def step(self, controller: Function | None) -> Function | Flow:
-        """The closed loop, as `Problem` takes it."""
-        tables, plant = self._tables, self._plant()
+        controller = self._controller(table) if table else None
+        (plant, update), precision = self._plant(), table.precision if table else "real"
+        sampled = table is None or table.sampled
         if tables.flow is None and not (tables.plant and tables.plant.continuous):
-            return plant if controller is None else lambda x, *held: plant(x, controller(x, *held), *held)
+            if not sampled:
+                raise InputError("[controller] sampled: Only a [flow] can have continuous feedback.")
+            return Map(plant, controller, precision=precision)
         if tables.period is None:
             raise InputError(
                 "period: A flow needs it: the seconds between two samples of the controller. "
                 "It goes at the top of the file, above the first table."
             )
-        if controller is None or not self._held:
-            return Flow(plant, controller, tables.period)
-        # A flow hands its controller more than the state only if the signature asks for more.
-        return Flow(plant, lambda x, first, *rest: controller(x, first, *rest), tables.period)
+        options: dict[str, Any] = {"discrete": self._discrete, "update": update, "sampled": sampled}
+        return Flow(plant, controller, tables.period, precision=precision, **options)
 
     def locate(self, refusal: InputError) -> None:
         """Raise a refusal of the whole closed loop again with its key, if one expression is to blame."""
-        tables, names = self._tables, self._states + self._inputs + self._held
-        for state, text in (tables.next or tables.flow or {}).items():
-            alone = self._formulas.function([self._formulas.parse_again(text)] * len(self._states), names)
-            try:
-                graph = trace(alone, len(names), smooth=bool(tables.flow))
-                if tables.flow:
-                    check_continuous(graph)
-            except InputError as error:
-                if str(error) == str(refusal):
-                    with located(f"[{'flow' if tables.flow else 'next'}] {state}"):
-                        raise refusal from None
+        names = self._states + self._inputs + self._held
+        for key in ("flow", "next"):
+            for state, text in (getattr(self._tables, key) or {}).items():
+                alone = self._formulas.function([self._formulas.parse_again(text)], names)
+                try:
+                    trace(alone, len(names), smooth=key == "flow")
+                except InputError as error:
+                    if str(error) == str(refusal):
+                        with located(f"[{key}] {state}"):
+                            raise refusal from None
 
     def region(self, table: SetTable, role: str, place: str) -> Region:
         ranges = table.ranges
         during = None if "during" in self._states else ranges.pop("during", None)
-        if during is not None and role in ("initial", "goal"):
+        if during is not None and role in ("initial", "goal", "target"):
             raise InputError(f"{place} during: It has a meaning only in [safe] and [unsafe].")
         with located(place):
-            if role in ("safe", "goal") and not (ranges or table.where or table.where_file):
+            if role in ("safe", "goal", "target") and not (ranges or table.where or table.where_file):
                 raise InputError("It has no range and no `where`, so it would ask nothing.")
             _check_keys(ranges, self._states, "state", others=["where", "during"])
         for name, ends in ranges.items() if self._tables.workspace else ():
@@ -129,7 +128,7 @@ class ProblemParts:
 
         return Region(box_of(ranges, self._states), where if conditions else None, during and tuple(during))
 
-    def _controller(self, table: ControllerTable) -> Function:
+    def _controller(self, table: ControllerTable) -> Policy:
         if not self._inputs:
             raise InputError("inputs: Name the controller's outputs, in order, at the top of the file.")
         with located("[controller] observe"):
@@ -140,11 +139,10 @@ class ProblemParts:
         with located("[controller] file"):
             network = self._network(table, observations, self._inputs)
 
-        def controller(*vectors: Vector) -> Vector:
-            u = network.function(observe(*vectors))
+        def saturate(u: Vector) -> Vector:
             return jnp.clip(u, saturation.lower, saturation.upper) if table.limits else u
 
-        return controller
+        return Policy(observe, network.function, saturate)
 
     def _observer(self, texts: list[str] | str | None) -> tuple[Function, Sequence[str]]:
         """What the network is fed, and a name for each entry."""
@@ -158,21 +156,35 @@ class ProblemParts:
         self._observed = self._formulas.variables_read(expressions)
         return self._formulas.function(expressions, visible), texts
 
-    def _plant(self) -> Function:
+    def _plant(self) -> tuple[Function, Function | None]:
+        """The next state or the derivative, and the update of a flow's discrete states."""
         tables, names = self._tables, self._states + self._inputs + self._held
         given = [f"[{key}]" for key in ("next", "flow", "plant") if getattr(tables, key) is not None]
-        if len(given) != 1:
+        if not given or (tables.plant is not None and len(given) > 1):
             found = f" The file has {' and '.join(given)}." if given else ""
             raise InputError(
                 f"The dynamics must be in exactly one of [next] and [plant], or else in [flow].{found}"
             )
         if tables.plant is not None:
-            return self._plant_of(tables.plant, names)
-        formulas, expressions = tables.next or tables.flow or {}, []
-        with located(given[0]):
-            _check_keys(formulas, self._states, "state", complete=True)
+            return self._plant_of(tables.plant, names), None
+        if tables.flow is None or tables.next is None:
+            return self._equations(given[0], tables.next or tables.flow or {}, complete=True), None
+        rates, update = self._equations("[flow]", tables.flow), self._equations("[next]", tables.next)
         for state in self._states:
-            with located(f"{given[0]} {state}"):
+            if state in tables.flow and state in tables.next:
+                raise InputError(f"The state '{state}' is in both [flow] and [next]. {RESETS}")
+            if state not in tables.flow and state not in tables.next:
+                raise InputError(f"The state '{state}' is in neither [flow] nor [next].")
+        if not tables.flow:
+            raise InputError("[flow]: It is empty. Remove it if every state is in [next].")
+        return rates, update if tables.next else None
+
+    def _equations(self, table: str, formulas: Mapping[str, str], *, complete: bool = False) -> Function:
+        names, expressions = self._states + self._inputs + self._held, []
+        with located(table):
+            _check_keys(formulas, self._states, "state", complete=complete)
+        for state in (state for state in self._states if state in formulas):
+            with located(f"{table} {state}"):
                 expressions.append(self._formulas.parse(formulas[state], names))
         return self._formulas.function(expressions, names)
 

@@ -6,17 +6,15 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from jnbf.errors import InputError
-from jnbf.graph import Graph, trace
+from jnbf.graph import Graph
 from jnbf.precision import float64
-from jnbf.problem import Problem, SampledFlow
+from jnbf.problem import Problem
 from jnbf.sets import Box
 from jnbf.settings import Settings
 from jnbf_bridges.formats import limits
 from jnbf_bridges.formats.files import PathLike, decode_text, located, noting_code_page, read_bytes
-from jnbf_bridges.formats.problems.parts import Function, ProblemParts, box_of
+from jnbf_bridges.formats.problems.parts import ProblemParts, box_of
 from jnbf_bridges.formats.problems.schema import SET_KEYS, ProblemTables, place_of, validate
 from jnbf_bridges.formats.problems.source import ModelReader, Source
 from jnbf_bridges.formats.problems.toml_text import parse_toml, standard_toml
@@ -49,7 +47,6 @@ class ProblemFile:
 
     def __init__(self, path: Path, *, confined: bool = False) -> None:
         self._path, self._confined = path, confined
-        self._controller: Function | None = None
         with located(path):
             self._content = read_bytes(path, limits.PROBLEM_BYTES)
         with self._located():
@@ -58,9 +55,10 @@ class ProblemFile:
             if not self._document:
                 raise InputError("The file is empty. `jnbf init` lists examples to start from.")
             self.tables = tables = validate(self._document)
-            if not (tables.unsafe or tables.safe or tables.goal or tables.stay):
+            if not (tables.unsafe or tables.safe or tables.goal or tables.target or tables.stay):
                 raise InputError(
-                    "unsafe: This table is missing. A problem needs [unsafe], [safe], [goal] or stay = true."
+                    "unsafe: This table is missing. A problem needs [unsafe], [safe], [goal] or stay = true, "
+                    "or else [target]."
                 )
             self.overrides, self._tools = _settings(tables)
 
@@ -68,8 +66,7 @@ class ProblemFile:
         tables, reader = self.tables, ModelReader(self._path.parent, confined=self._confined)
         with self._located():
             parts = ProblemParts(tables, reader)
-            workspace, self._controller = parts.workspace(), parts.controller()
-            step = parts.step(self._controller)
+            workspace, step = parts.workspace(), parts.loop()
             sets: dict[str, Any] = {
                 role: [
                     parts.region(table, role, place_of(self._document, role, index))
@@ -103,18 +100,7 @@ class ProblemFile:
 
     def controller(self, problem: Problem) -> Graph | None:
         """For the problem that this file gave: from a point to the inputs, if there are any."""
-        if isinstance(problem.plant, SampledFlow):
-            return problem.plant.controller
-        if (controller := self._controller) is None:
-            return None
-        ends = np.cumsum([problem.size, problem.parameters.size])
-
-        def of_point(point: Any) -> Any:
-            state, parameters, disturbances = point[: ends[0]], point[ends[0] : ends[1]], point[ends[1] :]
-            return controller(state, *(held for held in (disturbances, parameters) if held.size))
-
-        with float64():
-            return trace(of_point, problem.size + problem.uncertainty.size)
+        return problem.open_loop.controller
 
     @contextmanager
     def _located(self) -> Iterator[None]:

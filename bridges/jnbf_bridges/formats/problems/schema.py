@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Mapping
-from typing import Annotated, Any, get_args
+from typing import Annotated, Any, Literal, get_args
 
 from pydantic import (
     BaseModel,
@@ -40,7 +40,7 @@ from jnbf_bridges.formats.problems.values import (
 RESERVED_NAMES = ("pi", "where", "where_file")
 TIME_KEYS = ("period", "horizon")
 TOP_KEYS = ("states", "inputs", "stay", *TIME_KEYS)
-SET_KEYS = ("initial", "unsafe", "safe", "goal")
+SET_KEYS = ("initial", "unsafe", "safe", "goal", "target")
 
 _EXPECTED = {
     "bool_type": "true or false",
@@ -48,6 +48,7 @@ _EXPECTED = {
     "finite_number": "a finite number",
     "float_type": "a number",
     "list_type": "a list",
+    "literal_error": '"real" or "float32"',
     "model_type": "a table",
     "string_type": "text in quotes",
 }
@@ -67,6 +68,8 @@ class ControllerTable(NetworkTable):
     file: str
     observe: Observations | None = None
     limits: dict[Name, Range] = {}
+    precision: Literal["real", "float32"] = "real"
+    sampled: bool = True
 
 
 class PlantTable(NetworkTable):
@@ -121,6 +124,7 @@ class ProblemTables(_Table):
     unsafe: Sets = []
     safe: Sets = []
     goal: Sets = []
+    target: Sets = []
     barrier: BarrierTable | None = None
     settings: dict[str, Any] = {}
 

@@ -22,6 +22,8 @@ from jnbf_bridges.formats.problems.toml_text import BACKSLASHES
 
 STATE_DICT_SUFFIXES = (".pt", ".pth")
 
+Outputs = str | int | list[str | int] | None
+
 
 @dataclass(frozen=True)
 class ModelFile:
@@ -64,7 +66,7 @@ class ModelReader:
         inputs: int,
         outputs: int | None,
         activation: str | None = None,
-        output: str | int | None = None,
+        output: Outputs = None,
     ) -> Network:
         """Read a network, in the format that its name ends with.
 
@@ -73,7 +75,7 @@ class ModelReader:
             inputs: How many inputs the problem has for it. The caller checks the network's own.
             outputs: How many outputs it needs, likewise; None for any number.
             activation: What follows each hidden layer, for a file that does not say.
-            output: The name or the position of one of an ONNX model's outputs.
+            output: The name or the position of one of an ONNX model's outputs, or a list of them.
 
         Raises:
             InputError: The file cannot be read as a network.
@@ -117,7 +119,7 @@ class ModelReader:
         return self._folder / os.path.expanduser(portable)
 
     def _network(
-        self, path: Path, inputs: int, outputs: int | None, activation: str | None, output: str | int | None
+        self, path: Path, inputs: int, outputs: int | None, activation: str | None, output: Outputs
     ) -> Network:
         suffix = path.suffix.lower()
         if suffix not in (".onnx", ".nnet", *STATE_DICT_SUFFIXES, *ARRAY_SUFFIXES):

@@ -82,8 +82,9 @@ def _or_all(value: object, validate_list: ValidatorFunctionWrapHandler) -> objec
 
 
 def _output(value: object) -> object:
-    if type(value) not in (str, int):
-        raise ValueError("Give the name of one of the model's outputs, or its position from 0.")
+    several = value if isinstance(value, list) else [value]
+    if not several or any(type(each) not in (str, int) for each in several):
+        raise ValueError("Give the name of one of the model's outputs, or its position from 0, or a list.")
     return value
 
 
