@@ -15,11 +15,11 @@ from jnbf.errors import InputError
 from jnbf.graph import Graph, GraphBuilder, Node
 from jnbf.precision import EPSILON, UNDERFLOW
 from jnbf.problem import Problem, SampledFlow
+from jnbf.reachability.holding import next_sources, with_held_values
 from jnbf.reachability.integration import Integrator
 from jnbf.reachability.layers import Layers
 from jnbf.reachability.linearization import Linearization
 from jnbf.reachability.stepping import FlowStepper
-from jnbf.reachability.switching import with_switches_sampled
 from jnbf.reachability.taylor import Derivatives
 from jnbf.reachability.zonotope import Zonotope
 from jnbf.sets import Box
@@ -39,10 +39,15 @@ class PeriodMaps(NamedTuple):
 
 
 def period_maps(problem: Problem, domain: Box, deadline: float) -> PeriodMaps | None:
-    """The graphs for starts in `domain`. None if the remainders cannot be bounded there, or time is up."""
+    """The graphs for starts in `domain`. None if the remainders cannot be bounded there, or time is up.
+
+    A flow that switches on its state has none: across a switch, no remainder is small.
+    """
     if not isinstance(problem.fused_plant, SampledFlow):
         raise InputError("The plant is a map already.")
-    plant = with_switches_sampled(problem.fused_plant)
+    if problem.fused_plant.switches:
+        return None
+    plant = with_held_values(problem.fused_plant)
     stepper = FlowStepper(problem, plant, domain.unit, 8, _ORDER, 1)
     derivatives, series = Derivatives(stepper.integrator.field.graph), stepper.integrator.series
     # Across a kink, the second derivative exists almost everywhere, and no higher one does.
@@ -123,6 +128,9 @@ def _graph(problem: Problem, plant: SampledFlow, terms: Graph, substeps: int, la
         change = builder.add(Node("identity", (series,), weights, zeros, error, zeros))
         remainder = np.eye(size, width, point_size + substep * size)
         state = builder.linear({0: remainder, state: identity, change: identity})
+    if last is None and plant.discrete:
+        terms_now = {**held, state: np.eye(field_size, size)}
+        builder.linear({value: matrix[next_sources(plant)[:size]] for value, matrix in terms_now.items()})
     return builder.build()
 
 

@@ -121,6 +121,7 @@ def _period(
         (sets, holds), _ = _scan(
             lambda state: (_substep(stepper, state, substeps), ()), (sets, holds), substeps
         )
+        sets = stepper.at_next_sample(sets)
     sets = reducer.fitted(sets.coordinates(0, stepper.carried), reducer.others)
     holds = holds & sets.is_finite
     return sets, holds

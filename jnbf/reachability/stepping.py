@@ -5,13 +5,14 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from jnbf.graph.operations import Numbers
-from jnbf.problem import Map, Problem, SampledFlow
-from jnbf.reachability.batches import join, put, select, take
+from jnbf.problem import Problem, SampledFlow, SampledMap
+from jnbf.reachability.batches import join, put, select, take, update
+from jnbf.reachability.holding import next_sources, with_held_values
 from jnbf.reachability.integration import Integrator, Substep
 from jnbf.reachability.layers import Layers
 from jnbf.reachability.linearization import Linearization
 from jnbf.reachability.reduction import Reducer
-from jnbf.reachability.switching import by_cases, with_switches_sampled
+from jnbf.reachability.switching import by_cases
 from jnbf.reachability.zonotope import Zonotope
 
 FINEST_LEVEL = 34
@@ -83,9 +84,9 @@ def stepper_for(
     problem: Problem, unit: np.ndarray, order: int, series_order: int = 4, branches: int = MOST_BRANCHES
 ) -> "MapStepper | FlowStepper":
     """`unit` is a length for each state, and `order` the number of generators for each coordinate."""
-    if isinstance(plant := problem.fused_plant, Map):
+    if isinstance(plant := problem.fused_plant, SampledMap):
         return MapStepper(problem, Layers(plant.graph), unit, order, branches)
-    return FlowStepper(problem, with_switches_sampled(plant), unit, order, series_order, branches)
+    return FlowStepper(problem, with_held_values(plant), unit, order, series_order, branches)
 
 
 class _Sampler:
@@ -189,6 +190,7 @@ class FlowStepper(_Sampler):
         self.controller = None if plant.controller is None else Layers(plant.controller)
         self.integrator = Integrator(plant.derivative, unit, series, self.carried)
         self.period, self._size = plant.period, plant.derivative.input_size
+        self._sources, self._has_update = next_sources(plant), bool(plant.discrete)
         graphs = [self.controller, (self.integrator.series or [self.integrator.field] * 2)[1]]
         self.width = max(max(layers.graph.sizes) for layers in graphs if layers)
         self._importance = _importance_of_inputs(problem, plant, unit)
@@ -209,6 +211,10 @@ class FlowStepper(_Sampler):
         """The sets after a step."""
         moved = Zonotope.side_by_side([substep.end, sets.coordinates(self.states, None)])
         return self.reducer.without_slack(moved, self.states)
+
+    def at_next_sample(self, sets: Zonotope) -> Zonotope:
+        """From the sets at the end of a period: the same, with the new values of the discrete states."""
+        return Zonotope(*(array[..., self._sources] for array in sets))
 
     def attempt(self, front: Front, stop: float = 1.0) -> Move:
         front, holds = self._sampled(front)
@@ -249,6 +255,8 @@ class FlowStepper(_Sampler):
         may_double = (substep.error_ratio < 1 / 20) & (phase % 0.5 ** (front.level - 1) == 0)
         level = np.where(accepted, np.maximum(front.level - may_double, self.coarsest_level), front.level + 1)
         ends = phase == 1
+        if self._has_update:
+            sets = update(sets, ends, self.at_next_sample)
         attempts = np.where(ends, 0, front.attempts + 1)
         return front._replace(
             sets=sets, step=front.step + ends, phase=phase % 1, level=level, attempts=attempts
@@ -264,4 +272,6 @@ def _importance_of_inputs(problem: Problem, plant: SampledFlow, unit: np.ndarray
     nudges = 1e-4 * np.eye(len(inputs), len(point), len(point) - len(inputs))
     slopes = (plant.derivative.evaluate(point + nudges) - plant.derivative.evaluate(point)) / 1e-4
     effects = np.nan_to_num(abs(slopes) @ (plant.period / unit), posinf=0.0)
+    # A discrete state's next value moves it at once.
+    effects[len(effects) - len(plant.discrete) :] = 1 / unit[list(plant.discrete)]
     return effects + 0.01 * (effects.max() or 1.0)

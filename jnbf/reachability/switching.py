@@ -1,14 +1,10 @@
 """Split a set where a graph switches, so that each part follows one case."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from jnbf.graph import OPERATIONS, Graph, GraphBuilder, Node, fuse
-from jnbf.graph.fusion import without_idle_units
-from jnbf.problem import SampledFlow
 from jnbf.reachability.batches import put, take
 from jnbf.reachability.layers import Layers
 from jnbf.reachability.linearization import Argument, Linearization
@@ -73,38 +69,3 @@ def _strips(linear: Linearization, rows: np.ndarray, switches: np.ndarray, value
     )
     chosen = Argument(*(array[rows, ..., switches] for array in joined))
     return chosen._replace(lower=np.maximum(chosen.lower, lower), upper=np.minimum(chosen.upper, upper))
-
-
-def with_switches_sampled(plant: SampledFlow) -> SampledFlow:
-    """The same flow with its right side's switches, which read only what is held, as more inputs."""
-    field, sizes = plant.derivative, plant.derivative.sizes
-    jumping = [i for i, node in enumerate(field.nodes, start=1) if OPERATIONS[node.operation].jumps]
-    if not jumping:
-        return plant
-    inputs = 0 if plant.controller is None else plant.controller.output_size
-    builder = GraphBuilder(point_size := field.input_size - inputs)
-    values = [0] if plant.controller is None else [0, builder.apply(plant.controller, 0)]
-    argument = builder.add(_joined(values, field.input_size))
-    builder.apply(field, argument)
-    added = sum(sizes[index] for index in jumping)
-    builder.add(_joined([*values[1:], *(argument + index for index in jumping)], inputs + added))
-
-    width, nodes = point_size + inputs + added, []
-    for index, node in enumerate(field.nodes, start=1):
-        if index in jumping:
-            start = field.input_size + sum(sizes[earlier] for earlier in jumping if earlier < index)
-            node = Node.exact("identity", (0,), np.eye(node.size, width, start), np.zeros(node.size))
-        elif node.sources[0] == 0:
-            weights, error = (
-                np.insert(matrix, [field.input_size] * added, 0.0, axis=1)
-                for matrix in (node.weights, node.weight_error)
-            )
-            node = replace(node, weights=weights, weight_error=error)
-        nodes.append(node)
-    graphs = Graph(width, tuple(nodes)), builder.build()
-    derivative, controller = (without_idle_units(fuse(graph)) for graph in graphs)
-    return replace(plant, derivative=derivative, controller=controller)
-
-
-def _joined(sources: list[int], size: int) -> Node:
-    return Node.exact("identity", tuple(sources), np.eye(size), np.zeros(size))

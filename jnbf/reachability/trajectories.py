@@ -82,7 +82,7 @@ def enclose_trajectory(
                     first_doubt = step
             front = stepper.advance(move, accepted)
             if front.step[0] > step:
-                samples.append((end.lower[0], end.upper[0]))
+                samples.append((front.sets.lower[0, :size], front.sets.upper[0, :size]))
     lower, upper = front.sets.lower[0, :size], front.sets.upper[0, :size]
     if not (lower <= upper).all():
         return None
