@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jnbf
+import jnbf_bridges
 from jnbf import Box, InputError, Region
 from jnbf.precision import float64
 from tests.core.systems import assert_is_barrier, barrier_of, halving
@@ -155,6 +156,47 @@ def test_the_barrier_is_positive_outside_every_safe_set(safe, expected):
 def test_a_safe_set_binds_the_first_state_outside_the_workspace(limit, expected):
     leap = jnbf.Problem(lambda x: x + 3, Box([-2], [2]), Box([0], [1]), safe=Box([-INF], [limit]))
     assert outcome(leap, constant()) == expected
+
+
+@pytest.mark.parametrize("lookahead", [1, 3])
+@pytest.mark.parametrize(
+    ("unsafe", "expected"),
+    [
+        (Box([1.5], [INF]), "unsafe_next"),
+        (Box([1.5], [3]), "unsafe_next"),
+        (Box([1.5], [3 - 1e-9]), "certified"),
+        (Region(Box([1.5], [INF]), lambda x: x - 3.1), "unsafe_next"),
+        (Region(Box([1.5], [INF]), lambda x: x - 2.9), "certified"),
+        ([Box([1.5], [2]), Box([1.6], [INF])], "unsafe_2_next"),
+    ],
+)
+def test_an_unsafe_set_binds_the_first_state_outside_the_workspace(unsafe, expected, lookahead):
+    # Every step lands at 3 or beyond. B is positive only round [1.5, 2], and is -1 from 2.75 on.
+    leap = jnbf.Problem(lambda x: x + 3, Box([0], [2]), Box([0], [0.1]), unsafe)
+    tent = barrier_of(lambda x: jnp.maximum(1 - 2 * abs(x - 1.75), -1), 1, [[0.5]])
+    assert outcome(leap, replace(tent, lookahead=lookahead)) == expected
+
+
+def test_any_output_may_rule_out_a_step_into_an_unsafe_set_beyond_the_workspace(tmp_path):
+    # Only from x >= 0.5 does a step land in the unsafe set, and there only B₁ is positive.
+    sets = Box([0, 0], [1, 1]), Box([0, 0], [0.1, 0.1]), Box([0.5, 0.9], [INF, INF])
+    leap = jnbf.Problem(lambda x: x + np.array([0, 2]), *sets)
+
+    def barrier(edge):
+        def values(x):
+            return jnp.stack([jnp.maximum(1 - 8 * abs(x[1] - 0.95), -1), x[0] - edge])
+
+        return barrier_of(values, 2, np.diag([0.5, 1]))
+
+    assert [outcome(leap, barrier(edge)) for edge in (0.49, 0.51)] == ["certified", "unsafe_next"]
+    assert tmp_path / "unsafe_next.vnnlib" in jnbf_bridges.export_conditions(leap, barrier(0.49), tmp_path)
+
+
+@pytest.mark.parametrize(("limit", "expected"), [(1.01, "certified"), (1, "safe_1_upper_between_1")])
+def test_a_flow_is_bound_until_just_after_it_leaves_the_workspace(limit, expected):
+    drift = jnbf.Flow(lambda x: 0 * x + 1, period=1)
+    problem = jnbf.Problem(drift, Box([0], [1]), Box([0], [0.1]), safe=Box([-INF], [limit]))
+    assert outcome(problem, constant()) == expected
 
 
 def half_turn(**asked):

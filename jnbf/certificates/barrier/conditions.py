@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jnbf.certificates.barrier.barrier import Barrier
-from jnbf.certificates.barrier.forbidden import forbidden_sets, numbered
+from jnbf.certificates.barrier.forbidden import exits_into_unsafe_sets, forbidden_sets, numbered
 from jnbf.certificates.barrier.sampled_loop import SampledLoop, sampled_loop
 from jnbf.errors import InputError
 from jnbf.graph import Graph, GraphBuilder, fuse
@@ -40,7 +40,7 @@ def residuals(kind: Kind, values: Numbers, comparison: Numbers) -> Numbers:
     if kind == "initial":
         return values.reshape(*values.shape[:-2], values.shape[-2] * values.shape[-1])
     if kind == "unsafe":
-        return -values[..., 0, :1]
+        return -values[..., -1, :1]
     return values[..., 1, :] - values[..., 0, :] @ comparison.T
 
 
@@ -70,7 +70,8 @@ class Requirement:
     def states(self, points: Numbers) -> Numbers:
         """The states at which the condition reads B, stacked on the last axis but one.
 
-        They are x and fᵏ(x) for `decrease`, the first k states for `initial`, and x alone for `unsafe`.
+        They are x and fᵏ(x) for `decrease`, and the first k states for `initial`. For `unsafe` they are x
+        alone, or with a `step` x and f(x), of which the last counts.
         """
         now = points[..., None, : self.size]
         if self.step is None:
@@ -105,7 +106,7 @@ class Requirement:
 
 
 def requirements(problem: Problem, lookahead: int = 1, domain: Box | None = None) -> dict[str, Requirement]:
-    """All that a barrier for a problem must meet, given that the initial set is in the domain.
+    """What a barrier must meet on its domain. `barrier_conditions` adds those at the domain's edge.
 
     Args:
         problem: The loop, and what is asked of it.
@@ -150,10 +151,19 @@ def requirements_of(
     return named | {"decrease": ahead("decrease", Region(domain), int(lookahead))}
 
 
+def exit_requirements(problem: Problem, loop: SampledLoop, domain: Box) -> dict[str, Requirement]:
+    """B₀ must be positive wherever a step out of the workspace lands in an unsafe set."""
+    return {
+        name: Requirement("unsafe", problem.size, region, loop.step, parameters=problem.parameters.size)
+        for name, region, _ in exits_into_unsafe_sets(problem, domain, loop)
+    }
+
+
 def refusal(problem: Problem) -> str:
     """Why no barrier can certify this problem; empty if one may."""
     timed = {
         "a goal": bool(problem.goal),
+        "a target": bool(problem.target),
         "a horizon": problem.steps is not None,
         "a window (`during`)": any(clause.region.during is not None for clause in problem.clauses),
     }
@@ -233,8 +243,9 @@ def barrier_conditions(problem: Problem, barrier: Barrier, deadline: float = np.
         deadline: When to give up bounding a flow's remainder, on the clock of `time.monotonic`.
 
     Returns:
-        One condition for each of `requirements`, with `decrease` last. Before them come those that put
-        the initial set in the domain, where its box alone does not.
+        One condition for each of `requirements`, with `decrease` last. Besides, `initial_in_domain` where
+        the initial set's box is not in the domain, and `unsafe_next` for each unsafe set that reaches
+        beyond the workspace, where a step out of it might land.
 
     Raises:
         InputError: The barrier does not fit the problem, or a flow could not be enclosed on its domain.
@@ -252,10 +263,11 @@ def barrier_conditions(problem: Problem, barrier: Barrier, deadline: float = np.
         )
     domain = checked_domain(problem, barrier.domain)
     loop = sampled_loop(problem, domain, deadline)
-    named = requirements_of(problem, loop, barrier.lookahead, domain)
+    *first, decrease = requirements_of(problem, loop, barrier.lookahead, domain).items()
+    named = [*first, *exit_requirements(problem, loop, domain).items(), decrease]
     conditions = [
         replace(_condition(name, each, network, comparison), input_names=_input_names(problem, loop, each))
-        for name, each in named.items()
+        for name, each in named
     ]
     return [*containment_conditions(problem, domain), *conditions]
 
@@ -268,7 +280,8 @@ def containment_conditions(problem: Problem, domain: Box) -> Iterator[Condition]
         crossed = np.append(part.box.lower < domain.lower, part.box.upper > domain.upper)
         if crossed.any():
             builder = GraphBuilder(problem.size)
-            guards = _finish(builder, {0: normals[crossed]}, offsets[crossed], part.graph)
+            where = [] if part.graph is None else [(builder.apply(part.graph, 0), part.graph.output_size)]
+            guards = _finish(builder, {0: normals[crossed]}, offsets[crossed], where)
             name = f"{numbered('initial', number)}_in_domain"
             yield Condition(name, part.box, builder.build(), guards, input_names=problem.states)
 
@@ -288,9 +301,14 @@ def _condition(name: str, requirement: Requirement, network: Graph, comparison: 
     with np.errstate(invalid="ignore"):
         coefficients = residuals(requirement.kind, units, comparison).T
     terms = dict(zip(values, np.hsplit(coefficients, len(values)), strict=True))
-    guards = _finish(builder, terms, np.zeros(len(coefficients)), requirement.region.graph)
+    where = requirement.region.graph
+    guards = [] if where is None else [(builder.apply(where, 0), where.output_size)]
+    if requirement.kind == "unsafe" and step is not None:
+        # Only a step from where B <= 0 can be a trajectory's.
+        guards.append((values[0], outputs))
+    count = _finish(builder, terms, np.zeros(len(coefficients)), guards)
     return Condition(
-        name, box, builder.build(), guards, requirement.kind == "unsafe", requirement.strict_guards
+        name, box, builder.build(), count, requirement.kind == "unsafe", requirement.strict_guards
     )
 
 
@@ -304,15 +322,19 @@ def _point(builder: GraphBuilder, state: int, size: int, columns: np.ndarray, wi
 
 
 def _finish(
-    builder: GraphBuilder, terms: dict[int, np.ndarray], bias: np.ndarray, where: Graph | None
+    builder: GraphBuilder, terms: dict[int, np.ndarray], bias: np.ndarray, guards: list[tuple[int, int]]
 ) -> int:
-    """Add the output: the rows that `terms` and `bias` give, and then the guards, whose number it returns."""
-    guards = 0 if where is None else where.output_size
-    terms = {value: np.pad(matrix, ((0, guards), (0, 0))) for value, matrix in terms.items()}
-    if where is not None:
-        terms[builder.apply(where, 0)] = np.eye(len(bias) + guards, guards, -len(bias))
-    builder.linear(terms, np.pad(bias, (0, guards)))
-    return guards
+    """Add the output: the rows that `terms` and `bias` give, and then the guards, whose number it returns.
+
+    Each of `guards` is a value of the builder, with its length.
+    """
+    count, first = sum(size for _, size in guards), len(bias)
+    terms = {value: np.pad(matrix, ((0, count), (0, 0))) for value, matrix in terms.items()}
+    for value, size in guards:
+        terms[value] = terms.get(value, 0) + np.eye(len(bias) + count, size, -first)
+        first += size
+    builder.linear(terms, np.pad(bias, (0, count)))
+    return count
 
 
 def _input_names(problem: Problem, loop: SampledLoop, requirement: Requirement) -> tuple[str, ...]:

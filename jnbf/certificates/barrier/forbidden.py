@@ -14,6 +14,10 @@ from jnbf.graph import Graph, GraphBuilder
 from jnbf.problem import Problem
 from jnbf.sets import Box, Region
 
+_ROOM = 0.01
+"""How far beyond the workspace a flow's breach is still forbidden, as a share of the domain's half-width.
+Any positive value is sound, but a thinner layer would be hard to sample."""
+
 
 class Forbidden(NamedTuple):
     """The points of a region, under a name for the condition."""
@@ -49,29 +53,51 @@ def forbidden_sets(problem: Problem, domain: Box, loop: SampledLoop) -> Iterator
         for breach in _failing_rows(name, part.graph):
             yield Forbidden(breach.name, Region(domain, breach.guards), True)
 
-    # A step over a face that is the workspace's own ends the guarantee, unless the state must stay.
-    outer_ends = {face: end for face, _, _, end in _faces(problem.workspace)}
-    may_leave = False
+    open_faces = _open_faces(problem, domain)
     for face, i, sign, end in _faces(domain):
-        if problem.stay or end != outer_ends.get(face):
+        if face not in open_faces:
             guard = _after(_face_guard(domain.size, i, sign, end), loop.step)
             yield Forbidden(f"stay_{face}", Region(points, guard), True)
-        else:
-            may_leave = True
 
     breaches = [breach for name, part in safe for breach in _outside(name, part)]
-    if may_leave and not loop.paths:
-        # A safe set binds the first state outside the workspace too.
+    if open_faces and loop.jumps:
+        # A safe set binds the first sample outside the workspace too.
         for name, guards, strict in breaches:
             yield Forbidden(f"{name}_next", Region(points, _after(guards, loop.step)), strict)
-    if loop.paths:
-        written = [clause.region for clause in problem.clauses if clause.kind == "unsafe"]
-        breaches += [_inside(name, part) for (name, _), part in zip(unsafe, written, strict=True)]
-        breaches += _outside("stay", Region(problem.workspace)) if problem.stay else ()
+    if not loop.paths:
+        return
+    # Between samples, a breach counts up to the instants just after leaving. By continuity, it then lies
+    # strictly inside any box that is wider than the workspace.
+    (lower, upper), room = problem.workspace, np.inf if problem.stay else _ROOM * domain.unit
+    near = Box(np.nextafter(lower - room, -np.inf), np.nextafter(upper + room, np.inf))
+    breaches += [_Breach(name, _within(part.box, part.graph), False) for name, part in _written(problem)]
+    breaches += _outside("stay", Region(problem.workspace)) if problem.stay else ()
     timed = points.times(Box([0], [1]))
     for number, path in enumerate(loop.paths, start=1):
         for name, guards, strict in breaches:
-            yield Forbidden(f"{name}_between_{number}", Region(timed, _after(guards, path)), strict)
+            counted = _within(near, guards) if near.is_bounded else guards
+            yield Forbidden(f"{name}_between_{number}", Region(timed, _after(counted, path)), strict)
+
+
+def exits_into_unsafe_sets(problem: Problem, domain: Box, loop: SampledLoop) -> Iterator[Forbidden]:
+    """For each unsafe set that reaches beyond an open face, the points whose next state is in it."""
+    points, open_faces = domain.times(problem.parameters).times(loop.fresh), _open_faces(problem, domain)
+    for name, part in _written(problem) if loop.jumps else ():
+        if any(_beyond(part.box, *place) is not None for place in open_faces.values()):
+            guards = _after(_within(part.box, part.graph), loop.step)
+            yield Forbidden(f"{name}_next", Region(points, guards), False)
+
+
+def _open_faces(problem: Problem, domain: Box) -> dict[str, tuple[int, int, float]]:
+    """The faces that a trajectory may cross: the workspace's own, unless the state must stay in it."""
+    shared = set() if problem.stay else set(_faces(domain)) & set(_faces(problem.workspace))
+    return {face: (axis, sign, end) for face, axis, sign, end in shared}
+
+
+def _written(problem: Problem) -> list[tuple[str, Region]]:
+    """The unsafe sets by name, not cut to the workspace."""
+    regions = [clause.region for clause in problem.clauses if clause.kind == "unsafe"]
+    return [(numbered("unsafe", number), region) for number, region in enumerate(regions, start=1)]
 
 
 def numbered(name: str, number: int) -> str:
@@ -125,8 +151,9 @@ def _outside(name: str, region: Region) -> Iterator[_Breach]:
     yield from _failing_rows(name, region.graph)
 
 
-def _inside(name: str, region: Region) -> _Breach:
-    size, faces, where = region.box.size, list(_faces(region.box)), region.graph
+def _within(box: Box, where: Graph | None) -> Graph:
+    """Guards that are all at most 0 where the state is in the box and meets `where`."""
+    size, faces = box.size, list(_faces(box))
     rows = max(1, len(faces) + (0 if where is None else where.output_size))
     # The whole space has no guard of its own, and keeps the row 0 <= 0.
     normals, offsets = np.zeros((rows, size)), np.zeros(rows)
@@ -136,7 +163,7 @@ def _inside(name: str, region: Region) -> _Breach:
     if where is not None:
         terms[builder.apply(where, 0)] = np.eye(rows, where.output_size, -len(faces))
     builder.linear(terms, offsets)
-    return _Breach(name, builder.build(), False)
+    return builder.build()
 
 
 def _after(outer: Graph, inner: Graph) -> Graph:

@@ -25,6 +25,8 @@ class SampledLoop(NamedTuple):
     """What takes a new value at every step: the disturbances, and then a flow's remainders."""
     paths: tuple[Graph, ...] = ()
     """For a flow, the state through each part of the period, from (x, p, v) and a time in [0, 1]."""
+    jumps: bool = True
+    """Whether the next sample may differ from where the last path ends: some state changes only at samples."""
 
 
 _LATEST: WeakKeyDictionary[Problem, tuple[bytes, SampledLoop]] = WeakKeyDictionary()
@@ -49,6 +51,7 @@ def sampled_loop(problem: Problem, domain: Box, deadline: float = np.inf) -> Sam
             "The flow could not be enclosed through one period from every state on which the barrier is to "
             "hold. There it may blow up, be undefined, or be too stiff."
         )
-    loop = SampledLoop(maps.step, problem.disturbances.times(maps.remainders), maps.paths)
+    fresh = problem.disturbances.times(maps.remainders)
+    loop = SampledLoop(maps.step, fresh, maps.paths, bool(problem.plant.discrete))
     _LATEST[problem] = ends, loop
     return loop
