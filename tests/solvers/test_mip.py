@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import sparse
 
 import jnbf
 from jnbf import Box, Condition, InputError, UnsupportedOperation, barrier_conditions, node_bounds
@@ -20,6 +21,7 @@ from jnbf_bridges.options import ToolOptions
 from jnbf_bridges.solvers import MipVerifier, make_verifier
 from jnbf_bridges.solvers.mip.encoding import encode
 from jnbf_bridges.solvers.mip.program import Answer, Program, SparseRows, TooLarge
+from jnbf_bridges.solvers.mip.search import SOLVER_SLACK
 from jnbf_bridges.solvers.mip.worker import Pool, Workers
 from tests.documents import run_python
 from tests.solvers.cases import (
@@ -268,3 +270,25 @@ def test_make_verifier_follows_the_options():
 
 def test_the_documented_example_finds_the_three_optima():
     assert len(run_python("docs/verifiers.md")["optima"]) == 3
+
+
+def barely_feasible(rng, binaries, size=8, rows=16):
+    """A program whose rows, of very mixed sizes, all pass within 1e-14 of one point; and that point."""
+    point = np.append(rng.uniform(size=size - binaries), rng.integers(2, size=binaries))
+    matrix = rng.normal(size=(rows, size)) * 10 ** rng.uniform(-7, 0, (rows, size))
+    matrix *= rng.uniform(size=(rows, size)) < 0.3
+    matrix[np.arange(rows), rng.integers(size, size=rows)] = rng.choice([-1, 1], rows)
+    matrix[abs(matrix) < 1e-7 * abs(matrix).max(axis=1, keepdims=True)] = 0
+    matrix = sparse.csr_array(matrix / abs(matrix).max(axis=1, keepdims=True))
+    rows = SparseRows(matrix.indptr, matrix.indices, matrix.data)
+    return Program(rows, matrix @ point + 1e-14, rng.uniform(-1, 1, (1, size)), binaries), point
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("binaries", [0, 4])
+def test_a_solution_with_a_tiny_slack_is_never_lost(solver, binaries):
+    rng, workers = np.random.default_rng(0), Workers(Pool(solver))
+    for _ in range(200):
+        program, point = barely_feasible(rng, binaries)
+        (answer,) = workers.solve(program, soon())
+        assert answer.bound >= program.objectives[0] @ point - SOLVER_SLACK

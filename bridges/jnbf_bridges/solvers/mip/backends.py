@@ -14,6 +14,20 @@ NODE_LIMIT = 500
 """Past this many nodes, halving the piece is quicker than branching on."""
 GAP = 1e-9
 FEASIBILITY = 1e-7
+LOOSENING = 10 * FEASIBILITY
+"""Solvers sometimes lose a solution that meets a row by less than their tolerance. This gives each more."""
+
+
+def solve_cautiously(backend: Backend, program: Program, deadline: float) -> list[Answer]:
+    """Where a bound rests on the solver's word, it comes from the program with every row loosened.
+
+    That is an integer program's bound, and any claim of infeasibility. Other bounds are recomputed.
+    """
+    if not program.binaries:
+        answers = list(backend(program, deadline))
+        if not any(answer.bound == -np.inf for answer in answers):
+            return answers
+    return list(backend(program._replace(limits=program.limits + LOOSENING), deadline))
 
 
 def _seconds_left(deadline: float) -> float:
@@ -86,6 +100,7 @@ def gurobi() -> Backend:
         "IntFeasTol": FEASIBILITY,
         "NodeLimit": NODE_LIMIT,
         "DualReductions": 0,
+        "Presolve": 0,  # As for HiGHS.
     }
     try:
         environment = gurobipy.Env(params=parameters)

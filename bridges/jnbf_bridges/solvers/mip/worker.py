@@ -10,7 +10,7 @@ import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from jnbf_bridges.solvers.mip.backends import BACKENDS
+from jnbf_bridges.solvers.mip.backends import BACKENDS, solve_cautiously
 from jnbf_bridges.solvers.mip.program import Answer, Program, SolverFailure
 
 Process = subprocess.Popen[bytes]
@@ -121,7 +121,7 @@ def _serve(solver: str) -> None:
         reply: list[Answer] | SolverFailure
         try:
             backend = backend or BACKENDS[solver]()
-            reply = list(backend(program, time.monotonic() + seconds))
+            reply = solve_cautiously(backend, program, time.monotonic() + seconds)
         except SolverFailure as failure:
             reply = failure
         except Exception as error:
