@@ -98,11 +98,38 @@ def test_the_exported_policy_acts_as_predict_does(algorithm, name):
     environment.obs_rms.update(observations / 10)
     agent.save("model.zip")
     environment.save("vecnormalize.pkl")
-    run_quietly(STABLE_BASELINES_RECIPE.replace("PPO", algorithm))
+    run_quietly(blocks(GYMNASIUM, "python")[0].replace("PPO", algorithm))
     actions, _ = agent.predict(environment.normalize_obs(observations), deterministic=True)
     assert values_of(read_onnx("policy.onnx"), observations).ravel() == pytest.approx(
         actions.ravel(), abs=1e-3
     )
+
+
+@pytest.mark.parametrize("algorithm", ["PPO", "SAC"])
+def test_the_exported_policy_takes_a_dict_and_gives_a_matrix(algorithm):
+    baselines = pytest.importorskip("stable_baselines3", reason="needs stable-baselines3")
+    import gymnasium
+    from gymnasium.spaces import Box, Dict
+
+    class Arm(gymnasium.Env):
+        observation_space = Dict({"joints": Box(-9, 9, (2, 2)), "goal": Box(-9, 9, (1,))})
+        action_space = Box(-np.float32([[1, 2], [3, 4]]), np.float32([[2, 1], [5, 6]]))
+
+    vectors = baselines.common.vec_env
+    environment = vectors.VecNormalize(vectors.DummyVecEnv([Arm]), norm_obs_keys=["joints"])
+    agent = getattr(baselines, algorithm)(
+        "MultiInputPolicy", environment, policy_kwargs={"net_arch": [8]}, seed=0
+    )
+    for weights in agent.policy.parameters():
+        weights.data.normal_()
+    flat = np.random.default_rng(0).normal(1, 2, (40, 5))
+    observations = {"goal": flat[:, :1], "joints": flat[:, 1:].reshape(40, 2, 2)}
+    environment.obs_rms["joints"].update(observations["joints"])
+    agent.save("model.zip")
+    environment.save("vecnormalize.pkl")
+    run_quietly(blocks(GYMNASIUM, "python")[0].replace("PPO", algorithm))
+    actions, _ = agent.predict(environment.normalize_obs(observations), deterministic=True)
+    assert values_of(read_onnx("policy.onnx"), flat) == pytest.approx(actions.reshape(40, 4), abs=1e-3)
 
 
 def save_as_matlab_would(code):
