@@ -43,8 +43,8 @@ def test_a_sweep_outlives_a_killed_worker(local_cluster, jnbf, monkeypatch):
 
     save, killed = recorder.save_checkpoint, []
 
-    def save_and_kill(checkpoint, folder):
-        save(checkpoint, folder)
+    def save_and_kill(checkpoint, *where):
+        save(checkpoint, *where)
         if not killed:
             busy = (state for state in list(local_cluster.scheduler.workers.values()) if state.processing)
             killed.append(workers[next(busy).address])

@@ -51,8 +51,8 @@ def test_ctrl_c_while_jax_is_imported(environment, tmp_path):
 def test_ctrl_c_between_calls_unwinds_and_restores_the_handler(first_run, jnbf, monkeypatch):
     save = recorder.save_checkpoint
 
-    def save_and_interrupt(checkpoint: Checkpoint, folder):
-        save(checkpoint, folder)
+    def save_and_interrupt(checkpoint: Checkpoint, *where):
+        save(checkpoint, *where)
         if checkpoint.result.barrier is not None:
             signal.raise_signal(signal.SIGINT)
 

@@ -48,8 +48,8 @@ def test_each_run_has_its_seed_its_setting_and_its_folder(jnbf):
 def test_a_stopped_sweep_resumes_without_running_finished_seeds_again(jnbf, monkeypatch):
     save = recorder.save_checkpoint
 
-    def save_and_interrupt(checkpoint, folder):
-        save(checkpoint, folder)
+    def save_and_interrupt(checkpoint, *where):
+        save(checkpoint, *where)
         if checkpoint.run == 1 and checkpoint.result.barrier is not None:
             signal.raise_signal(signal.SIGTERM)
 

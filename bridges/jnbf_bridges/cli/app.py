@@ -191,6 +191,9 @@ def export(
     context: typer.Context,
     folder: Folder,
     out: Annotated[Path | None, _option("--out", "DIR", "Where to write. Default: DIR/export.")] = None,
+    monitor: Annotated[
+        bool, _option("--monitor", None, "Write monitor.onnx instead: the barrier's test, to deploy.")
+    ] = False,
     force: Force = False,
     as_json: Json = False,
 ) -> Report:
@@ -199,7 +202,7 @@ def export(
     from jnbf_bridges.cli import exporting
 
     with session.watchdog.interruptible():
-        return exporting.export(folder, out, force)
+        return exporting.export(folder, out, force, monitor)
 
 
 @app.command()

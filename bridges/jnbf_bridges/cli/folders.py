@@ -28,13 +28,20 @@ def latest_folder(name: str) -> Path | None:
 def new_folder(name: str) -> Path:
     """Make the next default folder. Commands that start together get one each."""
     RESULTS.mkdir(exist_ok=True)
-    number = _highest_number(name)
+    return _make_numbered(RESULTS / name, _highest_number(name) + 1)
+
+
+def new_folder_beside(folder: Path) -> Path:
+    """Make a folder with the same name and the first free number."""
+    return _make_numbered(folder.resolve() if folder.name in ("", "..") else folder, 2)
+
+
+def _make_numbered(stem: Path, number: int) -> Path:
     while True:
-        number += 1
-        folder = RESULTS / f"{name}-{number}"
         with suppress(FileExistsError):
-            folder.mkdir()
+            (folder := Path(f"{stem}-{number}")).mkdir()
             return folder
+        number += 1
 
 
 def unused(path: Path) -> Path:

@@ -13,12 +13,7 @@ from jnbf_bridges.cli.terminal import Report, counted, note, quoted
 from jnbf_bridges.cli.verdicts import verdict_lines
 from jnbf_bridges.formats.results.folder import INDEX
 from jnbf_bridges.formats.results.record import result_to_json
-from jnbf_bridges.formats.results.store import (
-    load_checkpoint,
-    load_result,
-    prepare_folder,
-    save_result,
-)
+from jnbf_bridges.formats.results.store import load_checkpoint, load_result, prepare_folder
 
 
 def prove(session: Session, request: Request, method: str) -> Report:
@@ -66,14 +61,14 @@ def prove(session: Session, request: Request, method: str) -> Report:
             display.close()
 
     def conclude(reason: str) -> Report:
-        result = recorder.close(reason).get(0)
-        if result is None:
-            message = f"{reason} There was no candidate yet."
-            result = Result("unknown", message, problem, seed=seed, settings=settings)
-            save_result(result, folder, force=True)
+        message = f"{reason} There was no candidate yet."
+        result = recorder.close(reason, Result("unknown", message, problem, seed=seed, settings=settings))[0]
+        if recorder.failures:
+            error = f"The result was not saved. {recorder.failures[0]}"
+            return Report(verdict_lines(result), {**result_to_json(result), "folder": None, "error": error})
         # A barrier can always train on. A tube says itself whether time is what it lacks.
         can_gain = result.barrier is not None or "longer timeout" in result.message
-        return _report(result, folder, resumable=bool(reason) or can_gain)
+        return _report(result, recorder.folders[0], resumable=bool(reason) or can_gain)
 
     return session.supervise(work, conclude, settings.timeout)
 

@@ -5,15 +5,22 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from jnbf import InputError, Result
 from jnbf.events import Checkpoint, Event, Finished, Progress
+from jnbf_bridges.cli.folders import new_folder_beside
 from jnbf_bridges.cli.progress import PlainProgress
-from jnbf_bridges.formats.results.store import save_checkpoint, save_result
+from jnbf_bridges.formats.results.contents import own_record
+from jnbf_bridges.formats.results.store import FolderTaken, save_checkpoint, save_outcome
 
 
 class Recorder:
-    """An `on_event` callback that any thread may call. Run k is saved in `folders[k]`."""
+    """An `on_event` callback that any thread may call.
+
+    Run k is saved in `folders[k]`. If another command saves a verdict there meanwhile, the run moves to a
+    new folder. `failures` says, by run, why a result could not be saved.
+    """
 
     def __init__(
         self,
@@ -22,7 +29,9 @@ class Recorder:
         display: PlainProgress,
         on_finished: Callable[[int, Result], None] = lambda run, result: None,
     ) -> None:
-        self._folders = folders
+        self.folders = list(folders)
+        self.failures: dict[int, str] = {}
+        self._found = [own_record(folder) for folder in folders]
         self._display = display
         self._on_finished = on_finished
         self._checkpoints = dict(resumed)
@@ -40,10 +49,13 @@ class Recorder:
             try:
                 self._record(event)
             except (OSError, InputError) as error:  # The work goes on, and `close` tries again.
-                self._display.say(f"Could not save in {self._folders[event.run]}: {error}")
+                self._display.say(f"Could not save in {self.folders[event.run]}: {error}")
 
-    def close(self, reason: str) -> dict[int, Result]:
-        """Save and return what each run has reached. One that was cut short is `unknown`, for `reason`."""
+    def close(self, reason: str, fallback: Result | None = None) -> dict[int, Result]:
+        """Save and return what each run has reached. One that was cut short is `unknown`, for `reason`.
+
+        `fallback` is the result of run 0 if that has reported nothing.
+        """
         with self._lock:
             self._closed = True
             self._display.close()
@@ -58,8 +70,13 @@ class Recorder:
                 self._results[run] = replace(
                     best, message=f"{reason} {best.message}".strip(), seconds=seconds
                 )
+            if fallback is not None:
+                self._results.setdefault(0, fallback)
             for run in self._results.keys() - self._saved:
-                self._save(run)
+                try:
+                    self._save(run)
+                except (OSError, InputError) as error:
+                    self.failures[run] = str(error)
             return self._results
 
     def _record(self, event: Event) -> None:
@@ -69,7 +86,7 @@ class Recorder:
             case Checkpoint():
                 self._checkpoints[event.run] = event
                 self._checkpointed_at[event.run] = time.monotonic()
-                save_checkpoint(event, self._folders[event.run])
+                self._write(save_checkpoint, event, event.run)
             case Finished():
                 result, last = event.result, self._checkpoints.get(event.run)
                 if result.status == "unknown" and result.barrier is None and last and last.result.barrier:
@@ -81,5 +98,13 @@ class Recorder:
                 self._on_finished(event.run, result)
 
     def _save(self, run: int) -> None:
-        save_result(self._results[run], self._folders[run], force=True)
+        self._write(save_outcome, self._results[run], run)
         self._saved.add(run)
+
+    def _write(self, save: Callable[..., None], content: Any, run: int) -> None:
+        try:
+            save(content, self.folders[run], self._found[run])
+        except FolderTaken as taken:
+            self.folders[run] = new_folder_beside(self.folders[run])
+            self._display.say(f"{taken} This run is saved in {self.folders[run]} instead.")
+            save(content, self.folders[run], self._found[run])

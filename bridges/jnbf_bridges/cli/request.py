@@ -115,6 +115,8 @@ def parse_changes(
     """The settings that `--set` and the options with their own flag change."""
     pairs = (split_assignment("--set", text) for text in assignments or ())
     changes = {name: value if name in PROGRAM_PATHS else parse_value(value) for name, value in pairs}
+    if type(changes.get("hidden")) is int:  # A list of one width has no comma to mark it as a list.
+        changes["hidden"] = [changes["hidden"]]
     flags = {"timeout": timeout, "verifier": verifier, "fine_tune": False if no_fine_tune else None}
     changes |= {name: value for name, value in flags.items() if value is not None}
     Settings().replace(**split_settings(changes)[0])

@@ -29,6 +29,7 @@ class Session:
         self._conclude: Callable[[str], Report] = lambda reason: Report.brief("unknown", reason)
         self._reading_seconds = 0.0
         self._reported: Report | None = None
+        self._exit_code = 0
         self._reporting = threading.Lock()
         self._cleanup = ExitStack()
 
@@ -46,9 +47,12 @@ class Session:
         except (Exception, KeyboardInterrupt) as error:
             # An interrupt can surface as any exception, such as an ImportError.
             if self.watchdog.reason:
-                return self._report(self._stopped).exit_code
+                self._report(self._stopped)
+                return self._exit_code
             report = _refusal(error)
-        return 0 if report is None else self._report(lambda: report).exit_code
+        if report is not None:
+            self._report(lambda: report)
+        return self._exit_code
 
     def limit_start_up(self, timeout: float | None) -> None:
         if timeout is not None and timeout > 0:
@@ -89,12 +93,13 @@ class Session:
                     self._reported = make()
                 except Exception as error:
                     self._reported = _refusal(error)
-                show(self._reported, self._stdout, self._as_json)
+                self._exit_code = show(self._reported, self._stdout, self._as_json)
             return self._reported
 
     def _abandon(self) -> None:
         if self._leave is not None:
-            self._leave(self._report(self._stopped).exit_code)
+            self._report(self._stopped)
+            self._leave(self._exit_code)
 
 
 def _refusal(error: BaseException) -> Report:

@@ -93,5 +93,7 @@ def read(folder: Path) -> Summary:
     return summary
 
 
-def write(summary: Summary, folder: Path) -> None:
-    write_atomically(folder / FILE, json.dumps(summary.to_json(), indent=2).encode() + b"\n")
+def write(summary: Summary, folder: Path) -> bytes:
+    """Returns what was written."""
+    write_atomically(folder / FILE, content := json.dumps(summary.to_json(), indent=2).encode() + b"\n")
+    return content

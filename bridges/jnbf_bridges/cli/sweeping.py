@@ -3,7 +3,7 @@
 import math
 import shutil
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
@@ -72,7 +72,7 @@ def sweep(session: Session, request: Request, plan: Plan) -> Report:
         display = progress.display([run.label for run in pending])
 
         def on_finished(place: int, result: Result) -> None:
-            ledger.enter(pending[place], result_to_json(result))
+            ledger.enter(pending[place], result_to_json(result), recorder.folders[place])
             ledger.save()
             display.say(
                 f"{pending[place].label}: {result.status} after {result.seconds.get('total', 0):.1f} s"
@@ -100,9 +100,13 @@ def sweep(session: Session, request: Request, plan: Plan) -> Report:
             if reason and cluster is not None:
                 reason = f"{cluster.trouble} {reason}".strip()
             for place, result in recorder.close(reason).items():
-                ledger.enter(pending[place], result_to_json(result))
-            ledger.save()
-            return ledger.report(reason)
+                ledger.enter(pending[place], result_to_json(result), recorder.folders[place])
+            failures = list(recorder.failures.values())
+            try:
+                ledger.save()
+            except OSError as error:
+                failures.append(f"{folder / summary.FILE}: {error.strerror}.")
+            return ledger.report(reason, failures)
 
         return session.supervise(work, conclude, math.inf if plan.timeout is None else plan.timeout)
 
@@ -153,26 +157,31 @@ class _Ledger:
     def __init__(self, record: Summary, folder: Path) -> None:
         self._record, self._folder = record, folder
         self._results: dict[str, dict[str, Any]] = {}
+        self._written: bytes | None = None
         for run in record.runs:  # After a kill, a run's own file can be ahead of the summary.
             saved = own_record(folder / run.folder)
             if saved.get("problem_digest") == record.problem_digest:
-                self.enter(run, saved)
+                self.enter(run, saved, folder / run.folder)
         self.save()
 
-    def enter(self, run: Run, result: dict[str, Any]) -> None:
+    def enter(self, run: Run, result: dict[str, Any], saved_in: Path) -> None:
         run.status, run.seconds = result["status"], result["seconds"]
-        self._results[run.folder] = result
+        self._results[run.folder] = result | {"folder": str(saved_in)}
 
     def save(self) -> None:
-        summary.write(self._record, self._folder)
+        """Write the summary, unless another sweep has taken the folder and written its own."""
+        with suppress(FileNotFoundError):
+            if self._written not in (None, (self._folder / summary.FILE).read_bytes()):
+                return
+        self._written = summary.write(self._record, self._folder)
 
-    def report(self, reason: str) -> Report:
+    def report(self, reason: str, failures: Sequence[str]) -> Report:
         record = self._record
         lines = [f"{_describe(record.runs)} {reason}".strip()]
         lines += [f"  {variant}: {_describe(runs)}" for variant, runs in record.variants().items() if variant]
         telling = [run for run in record.runs if run.status == record.status and run.folder in self._results]
         lines += [f"{run.label}: {self._results[run.folder]['message']}" for run in telling[:1]]
-        lines.append(f"Saved in {self._folder}.")
+        lines.append(f"{'Only partly saved' if failures else 'Saved'} in {self._folder}.")
         if any(run.status == "unknown" for run in record.runs):
             lines.append("To go on with the unknown runs, add --resume to the same command.")
         lines.append(f"To see the times: jnbf plot {quoted(self._folder)}")
@@ -182,11 +191,13 @@ class _Ledger:
         fields["runs"] = [
             {
                 **run,
-                **self._results.get(run["folder"], unstarted),
                 "folder": str(self._folder / run["folder"]),
+                **self._results.get(run["folder"], unstarted),
             }
             for run in fields["runs"]
         ]
+        if failures:
+            fields["error"] = failures[0]
         return Report(lines, {**fields, "folder": str(self._folder)})
 
 

@@ -7,17 +7,19 @@ import re
 import shlex
 import sys
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from typing import Any, NamedTuple, TextIO
 
 BAD_INPUT = 2
-EXIT_CODES = {None: 0, "certified": 0, "error": BAD_INPUT, "unsafe": 3, "refuted": 3, "unknown": 4}
+EXIT_CODES = {None: 0, "certified": 0, "unsafe": 3, "refuted": 3, "unknown": 4}
 _COLOURS = {"certified": 32, "error": 31, "unsafe": 31, "refuted": 31, "unknown": 33}
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
 class Report(NamedTuple):
-    """A command's outcome, as lines for people and as fields for `--json`."""
+    """A command's outcome, as lines for people and as fields for `--json`.
+
+    A verdict that could not be saved has both a `status` and an `error`.
+    """
 
     lines: Sequence[str]
     fields: Mapping[str, Any]
@@ -28,19 +30,33 @@ class Report(NamedTuple):
 
     @property
     def exit_code(self) -> int:
-        return EXIT_CODES[self.fields.get("status")]
+        return BAD_INPUT if "error" in self.fields else EXIT_CODES[self.fields.get("status")]
 
 
-def show(report: Report, stdout: TextIO, as_json: bool) -> None:
+def show(report: Report, stdout: TextIO, as_json: bool) -> int:
+    """Print the report, and return the command's exit code."""
+    status, is_aside = report.fields.get("status"), as_json or report.fields.get("status") == "error"
+    if is_aside:
+        _write(sys.stderr, _text(report, sys.stderr))
+    if status != "error" and "error" in report.fields:
+        note(f"error: {report.fields['error']}")
+    if is_aside and not as_json:
+        return report.exit_code
+    if failure := _write(stdout, json.dumps(report.fields) if as_json else _text(report, stdout)):
+        if not is_aside:
+            _write(sys.stderr, _text(report, sys.stderr))
+        note(f"error: Standard output cannot be written: {failure}.")
+        return BAD_INPUT
+    return report.exit_code
+
+
+def _text(report: Report, stream: TextIO) -> str:
     status = report.fields.get("status")
-    stream = sys.stderr if as_json or status == "error" else stdout
     text = printable("\n".join(report.lines))
     if status is not None:
         coloured = is_terminal(stream) and not os.environ.get("NO_COLOR")
         text = f"\x1b[{_COLOURS[status]}m{status}\x1b[0m: {text}" if coloured else f"{status}: {text}"
-    _write(stream, text)
-    if as_json:
-        _write(stdout, json.dumps(report.fields))
+    return text
 
 
 def note(text: str) -> None:
@@ -78,8 +94,12 @@ def reserve_stdout() -> None:
         sys.stdout = reserved
 
 
-def _write(stream: TextIO, text: str) -> None:
-    # A reader that has gone away, as in `jnbf ... | head`, must not end the run or change its exit code.
-    with suppress(OSError):
+def _write(stream: TextIO, text: str) -> str:
+    """Write a line. Returns why that failed, if it did."""
+    try:
         stream.write(text + "\n")
         stream.flush()
+    except OSError as error:
+        # A reader that has gone away, as in `jnbf ... | head`, has all that it wanted.
+        return "" if isinstance(error, BrokenPipeError) else error.strerror or repr(error)
+    return ""

@@ -2,12 +2,15 @@
 
 from jnbf import Result
 from jnbf.messages import time_in_words
+from jnbf_bridges.formats.results.deployment import domain_warning
 
 MOST_STATES_SHOWN = 6
 
 
 def verdict_lines(result: Result) -> list[str]:
-    """The message, and for a tube, where the state is at its end."""
+    """The message; for a barrier, where it holds; and for a tube, where the state is at its end."""
+    if result.method == "barrier" and result.barrier is not None:
+        return [result.message, *filter(None, [domain_warning(result.barrier, result.problem)])]
     if result.status != "certified" or result.envelope is None:
         return [result.message]
     problem, (lower, upper) = result.problem, result.envelope

@@ -18,8 +18,8 @@ from jnbf.sets import Box
 from jnbf_bridges.formats import limits
 from jnbf_bridges.formats.files import located
 from jnbf_bridges.formats.networks.onnx.reader import parse_onnx
-from jnbf_bridges.formats.networks.onnx.writer import graph_to_onnx
 from jnbf_bridges.formats.results.archive import decode_arrays, encode_arrays
+from jnbf_bridges.formats.results.deployment import barrier_to_onnx
 from jnbf_bridges.formats.results.folder import INDEX
 from jnbf_bridges.formats.results.values import Boxes, Part, Row, boxes_of, validated
 
@@ -31,7 +31,7 @@ class Codec(NamedTuple):
 
     file: str
     largest_bytes: int
-    encode: Callable[[Any], bytes]
+    encode: Callable[[Any, Problem], bytes]
     """The file's content; empty for a candidate that could not be opened again."""
     keys: Callable[[Any], dict[str, Any]]
     """Its keys, among them the lowest `format` that can hold it."""
@@ -41,13 +41,13 @@ class Codec(NamedTuple):
     """From the file's content, result.json, the problem and the folder."""
 
 
-def _encode_barrier(barrier: "jnbf.Barrier") -> bytes:
+def _encode_barrier(barrier: "jnbf.Barrier", problem: Problem) -> bytes:
     # A clip's limits may be infinite. A weight is so only if training diverged.
     leaves = jax.tree.leaves(barrier, is_leaf=lambda part: isinstance(part, Node))
     weights = [(leaf.weights, leaf.bias) if isinstance(leaf, Node) else leaf for leaf in leaves]
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(weights)):
         return b""
-    return graph_to_onnx(barrier.graph()).SerializeToString()
+    return barrier_to_onnx(barrier, problem).SerializeToString()
 
 
 def _barrier_keys(barrier: "jnbf.Barrier") -> dict[str, Any]:
@@ -129,7 +129,7 @@ CODECS = {
     "tube": Codec(
         "tube.npz",
         limits.ARCHIVE_BYTES,
-        lambda tube: encode_arrays(tube.to_arrays()),
+        lambda tube, problem: encode_arrays(tube.to_arrays()),
         lambda tube: {"format": 2},
         _declares_tube,
         _decode_tube,

@@ -7,6 +7,7 @@ from jnbf import Barrier, InputError, Problem, barrier_conditions
 from jnbf.certificates.barrier.conditions import comparison_flaw
 from jnbf_bridges.formats.files import write_atomically
 from jnbf_bridges.formats.networks.onnx.writer import condition_to_onnx
+from jnbf_bridges.formats.results.deployment import monitor_to_onnx
 from jnbf_bridges.formats.results.vnnlib import condition_to_vnnlib
 
 INSTANCE_SECONDS = 600
@@ -35,8 +36,16 @@ def export_conditions(
             "The comparison matrix A has an entry that is negative or not finite, "
             "so proving the exported conditions would certify nothing."
         )
-    folder = Path(folder)
-    contents = {folder / name: content for name, content in _files(problem, barrier).items()}
+    return _write(_files(problem, barrier), Path(folder), force)
+
+
+def export_monitor(problem: Problem, barrier: Barrier, folder: Path, *, force: bool = False) -> list[Path]:
+    """Write `monitor.onnx`, which tests the barrier's domain as well as its sign."""
+    return _write({"monitor.onnx": monitor_to_onnx(barrier, problem).SerializeToString()}, folder, force)
+
+
+def _write(files: dict[str, bytes], folder: Path, force: bool) -> list[Path]:
+    contents = {folder / name: content for name, content in files.items()}
     try:
         for path, content in contents.items():
             if not force and path.exists() and path.read_bytes() != content:

@@ -21,6 +21,7 @@ from jnbf_bridges.formats import limits
 from jnbf_bridges.formats.files import decode_text
 from jnbf_bridges.formats.problems.features import fits_format_1
 from jnbf_bridges.formats.results.certificates import CODECS, certificates_of, result_fields
+from jnbf_bridges.formats.results.deployment import domain_warning
 from jnbf_bridges.formats.results.values import Boxes, Part, Row, boxes_of, rows_of, validated
 
 FORMAT = 2
@@ -47,6 +48,12 @@ def result_to_json(result: Result) -> dict[str, Any]:
     for method, certificate in certificates_of(result).items():
         keys = CODECS[method].keys(certificate)
         record |= keys | {"format": max(record["format"], keys["format"])}
+    if (
+        result.method == "barrier"
+        and result.barrier
+        and (warning := domain_warning(result.barrier, result.problem))
+    ):
+        record["warning"] = warning
     if (trajectory := result.trajectory) is not None:
         is_bare = trajectory.time is None and not trajectory.parameters.size
         names = ("states", "disturbances") if is_bare else _Trajectory.model_fields

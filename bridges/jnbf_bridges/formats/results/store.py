@@ -30,6 +30,10 @@ from jnbf_bridges.formats.results.folder import INDEX, reading, replace_files, w
 from jnbf_bridges.formats.results.record import decode_record, encode_record, result_from_json, result_to_json
 
 
+class FolderTaken(InputError):
+    """Another run has saved its verdict in the folder since this run began."""
+
+
 def save_result(result: Result, folder: PathLike, *, force: bool = False) -> None:
     """Write a result and its problem to a folder that can be moved, and checked elsewhere.
 
@@ -41,12 +45,18 @@ def save_result(result: Result, folder: PathLike, *, force: bool = False) -> Non
     Raises:
         InputError: The folder is not empty, or cannot be written.
     """
-    folder = Path(folder)
+    save_outcome(result, Path(folder), force=force)
+
+
+def save_outcome(
+    result: Result, folder: Path, replaces: Mapping[str, Any] | None = None, *, force: bool = True
+) -> None:
+    """`save_result`. Given the record that a run found at its start, it replaces no verdict but that one."""
     record, certificates = _encode(result)
     with writing(folder):
         if not force:
             _check_empty(folder)
-        older = own_record(folder)
+        older = _older_record(folder, replaces)
         resumable = result.status == "unknown" and _checkpoint_is_of(folder, record)
         _write(folder, result.problem, older, record, _files(certificates), keep_checkpoint=resumable)
 
@@ -97,11 +107,13 @@ def prepare_folder(folder: PathLike, *, force: bool, resume: bool, problem: Prob
         probe.unlink()
 
 
-def save_checkpoint(checkpoint: Checkpoint, folder: PathLike) -> None:
+def save_checkpoint(
+    checkpoint: Checkpoint, folder: PathLike, replaces: Mapping[str, Any] | None = None
+) -> None:
     """Save where a run stands, in a folder that `prepare_folder` accepted.
 
     The folder becomes a readable `unknown` result, unless it holds an older verdict: that stays until
-    `save_result` replaces it.
+    the run ends. `replaces` is as in `save_outcome`.
     """
     folder = Path(folder)
     record, certificates = _encode(replace(checkpoint.result, status="unknown"))
@@ -110,7 +122,7 @@ def save_checkpoint(checkpoint: Checkpoint, folder: PathLike) -> None:
         checkpoint.run, encode_record(record_with_shape), certificates, checkpoint.state
     ).encode()
     with writing(folder):
-        older = own_record(folder)
+        older = _older_record(folder, replaces)
         if os.path.lexists(folder / INDEX) and older.get("status") != "unknown":
             write_atomically(folder / CHECKPOINT, archive)
         else:
@@ -140,10 +152,17 @@ def load_checkpoint(folder: PathLike, problem: Problem) -> Checkpoint | None:
     return Checkpoint(saved.run, result, saved.state)
 
 
+def _older_record(folder: Path, replaces: Mapping[str, Any] | None) -> dict[str, Any]:
+    older = own_record(folder)
+    if replaces is not None and older != replaces and older.get("status", "unknown") != "unknown":
+        raise FolderTaken(f"Another run has saved its verdict in {folder}.")
+    return older
+
+
 def _encode(result: Result) -> tuple[dict[str, Any], dict[str, bytes]]:
     """The record, and by method, the file of each certificate or candidate that can be opened again."""
     certificates = certificates_of(result)
-    encoded = {method: CODECS[method].encode(each) for method, each in certificates.items()}
+    encoded = {method: CODECS[method].encode(each, result.problem) for method, each in certificates.items()}
     kept = {method: each for method, each in certificates.items() if encoded[method]}
     if result.status == "certified" and not kept:
         raise InputError("A certified result needs a certificate whose numbers are all finite.")
