@@ -1,6 +1,8 @@
 """A graph made ready to be bounded thousands of times, and its bounds by plain interval arithmetic."""
 
+from functools import reduce
 from itertools import pairwise
+from operator import add
 from typing import NamedTuple
 
 import jax
@@ -41,11 +43,12 @@ class Layer:
     def summed(self, terms: Numbers) -> Numbers:
         """From a term for each argument to one for each unit: a product has two."""
         size = self.node.size
-        return terms if self.operation.arity == 1 else terms[..., :size] + terms[..., size:]
+        return reduce(add, (terms[..., k * size : (k + 1) * size] for k in range(self.operation.arity)))
 
     def repeated(self, terms: Numbers) -> Numbers:
         """From a term for each unit to one for each argument."""
-        return terms if self.operation.arity == 1 else module_of(terms).concatenate([terms, terms], axis=-1)
+        arity = self.operation.arity
+        return terms if arity == 1 else module_of(terms).concatenate([terms] * arity, axis=-1)
 
     def at_edges(self, lows: list[Numbers], highs: list[Numbers], least: Numbers, most: Numbers) -> Pair:
         """Take the allowance for rounding off an argument's range, where a margin of 0 is common."""
@@ -58,6 +61,23 @@ class Layer:
         least = xp.where(self._is_copy, xp.maximum(least, low), least)
         most = xp.where(self._is_copy, xp.minimum(most, high), most)
         return xp.where(self._is_zero, 0.0, least), xp.where(self._is_zero, 0.0, most)
+
+    def with_signs_kept(self, least: Numbers, most: Numbers, low: Numbers, high: Numbers) -> Pair:
+        """Keep the allowance for rounding from taking a value across 0, where its argument fixes the sign."""
+        xp, operation = module_of(least), self.operation
+        if operation.arity > 2:
+            return low, high
+        if operation.arity == 2:
+            lowest, highest = operation.enclose(xp, xp.sign(least), xp.sign(most))
+            is_positive, is_negative = lowest > -0.5, highest < 0.5
+        else:
+            # Every monotone operation that takes 0 to 0 is nondecreasing.
+            keeps_zero = operation.value(xp, xp.zeros_like(least), *self.node.parameters) == 0
+            keeps_sign = keeps_zero & (operation.monotone | (least == most))
+            is_positive, is_negative = keeps_sign & (least >= 0), keeps_sign & (most <= 0)
+        return xp.where(is_positive, xp.maximum(low, 0), low), xp.where(
+            is_negative, xp.minimum(high, 0), high
+        )
 
 
 class Ranges(NamedTuple):
@@ -84,15 +104,31 @@ class Layers:
         self.is_partial = any(layer.operation.defined for layer in self.layers)
         self.switches = sum(layer.node.size for layer in self.layers if layer.operation.jumps)
 
-    def ranges(self, lower: Numbers, upper: Numbers) -> Ranges:
-        xp = module_of(lower)
+    def ranges(self, lower: Numbers, upper: Numbers, cases: Numbers = None, sharp: bool = False) -> Ranges:
+        """Bounds over boxes.
+
+        Args:
+            lower: The boxes' lower ends.
+            upper: Their upper ends.
+            cases: For each switch, a value that it is assumed to have, or NaN.
+            sharp: Tighter but slower: an exact sum gets no allowance for rounding, and signs are kept.
+        """
+        xp, start = module_of(lower), 0
         lows, highs, extents, straddles = [lower], [upper], [], xp.zeros(len(lower), bool)
         for layer in self.layers:
             low, high = layer.operands(lows), layer.operands(highs)
             middle = (low + high) / 2 @ layer.weights + layer.bias
             half = (high - low) / 2 @ layer.absolute + layer.error(xp.maximum(-low, high))
-            argument = layer.at_edges(lows, highs, middle - half, middle + half)
+            if sharp:
+                argument = sharpen(xp, layer.node, low, high, middle - half, middle + half)
+            else:
+                argument = layer.at_edges(lows, highs, middle - half, middle + half)
             low, high = layer.operation.enclose(xp, *argument, *layer.node.parameters)
+            if sharp:
+                low, high = layer.with_signs_kept(*argument, low, high)
+            if layer.operation.jumps and cases is not None:
+                case, start = cases[:, start : start + layer.node.size], start + layer.node.size
+                low, high = (xp.where(xp.isnan(case), end, case) for end in (low, high))
             lows.append(low)
             highs.append(high)
             extents += [middle, half]

@@ -69,6 +69,8 @@ class Stepper(Protocol):
     width: int
     """The size of the widest layer, for choosing a batch."""
     switches: int
+    is_partial: bool
+    """Whether the loop has a function that is not defined everywhere. If not, `is_stuck` means overflow."""
 
     def start(self, sets: Zonotope, piece: np.ndarray, accuracy: np.ndarray) -> Front:
         """From sets of states and parameters, with `reducer.rows` generators."""
@@ -151,7 +153,7 @@ class MapStepper(_Sampler):
     def __init__(self, problem: Problem, layers: Layers, unit: np.ndarray, order: int, branches: int) -> None:
         super().__init__(problem, layers.graph.input_size, order, branches)
         self.layers, self._importance, self.width = layers, 1 / unit, max(layers.graph.sizes)
-        self.switches = layers.switches
+        self.switches, self.is_partial = layers.switches, layers.is_partial
         boxes = [problem.workspace, *(clause.region.box for clause in problem.clauses)]
         self._faces = np.array([end for box in boxes for end in box])[:, None, :]
 
@@ -193,6 +195,9 @@ class FlowStepper(_Sampler):
         self._sources, self._has_update = next_sources(plant), bool(plant.discrete)
         graphs = [self.controller, (self.integrator.series or [self.integrator.field] * 2)[1]]
         self.width = max(max(layers.graph.sizes) for layers in graphs if layers)
+        self.is_partial = any(
+            layers.is_partial for layers in (self.controller, self.integrator.field) if layers
+        )
         self._importance = _importance_of_inputs(problem, plant, unit)
         self.coarsest_level, self.switches = 0, self.controller.switches if self.controller else 0
 

@@ -14,6 +14,8 @@ from jnbf.reachability.zonotope import Zonotope
 
 _MOST_CASES = 4
 """A staircase with more steps in one set is held between two lines."""
+_MOST_STAIRCASES = 8
+"""A quantised network has more. Each then costs a bounded error, and no branch."""
 
 Room = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From the row that each part came from, and how many parts it would become, to whether it may."""
@@ -32,6 +34,11 @@ class Parts(NamedTuple):
 def by_cases(layers: Layers, sets: Zonotope, reducer: Reducer, room: Room) -> Parts:
     parents, cases = np.arange(len(sets.center)), np.full((len(sets.center), layers.switches), np.nan)
     normals = np.zeros_like(sets.center)
+    is_staircase = np.array(
+        [layer.operation.pitch > 0 for layer in layers.layers if layer.operation.jumps for _ in layer.bias],
+        bool,
+    )
+    may_branch = ~is_staircase | (is_staircase.sum() <= _MOST_STAIRCASES)
     while True:
         linear = Linearization(layers, sets, reducer.sides, cases)
         if not layers.switches:
@@ -39,6 +46,7 @@ def by_cases(layers: Layers, sets: Zonotope, reducer: Reducer, room: Room) -> Pa
         values = [layer.operation.enclose(np, each.lower, each.upper) for layer, each in linear.switches]
         first, last = (np.concatenate(ends, axis=-1) for ends in zip(*values, strict=True))
         is_open = np.isnan(cases) & (first < last) & (last - first < _MOST_CASES) & (abs(first) < 2**50)
+        is_open &= may_branch
         rows, switch = np.arange(len(cases)), is_open.argmax(axis=-1)
         counts = np.where(is_open.any(axis=-1) & linear.holds, (last - first)[rows, switch] + 1, 1).astype(
             int

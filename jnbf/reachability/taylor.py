@@ -101,6 +101,9 @@ def _applied(graph: Graph, point: Tensor) -> Tensor:
         argument = affine(Ball(node.weights, node.weight_error), operands, Ball(node.bias, node.bias_error))
         if node.operation == "identity":
             values.append(argument)
+        elif node.operation == "mix":
+            share, first, second = (_settled(argument[k * node.size : (k + 1) * node.size]) for k in range(3))
+            values.append(first + share * _settled(second - first))
         elif OPERATIONS[node.operation].arity == 2:
             values.append(_settled(argument[: node.size]) * _settled(argument[node.size :]))
         else:
