@@ -1,81 +1,84 @@
-"""A barrier's cuts as a block matrix on the host.
+"""A sparse matrix as dense blocks, which is how XLA multiplies it quickest.
 
-A cut reads the weights of one output, and of those that A couples to it. It reads no weight of a feature
-that is never active. So sorted by their last column, neighbouring cuts share a few columns.
+A barrier's cut reads the weights of one output, and of those that A couples to it. It reads no weight of a
+feature that is never active. So sorted by their last column, neighbouring cuts share a few columns.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, Int
 
-_BLOCK_ROWS = 256
-"""So many fit in a cache."""
-
-
-class _Block(NamedTuple):
-    rows: slice
-    columns: np.ndarray
-    entries: np.ndarray
-    """`[columns, rows]`."""
-    places: np.ndarray
-    """Where its products go in the flattened Gram matrix."""
+BLOCK_ROWS = 64
+_LEAST_SIZE = 100
+"""With fewer variables, dense products are quick, and another layout is not worth compiling."""
 
 
-class BlockMatrix:
-    """Some `rows` of G, each of unit length: first those that bound one variable, then the cuts in blocks.
+class Layout(NamedTuple):
+    """The columns that a matrix reads: first in rows with one entry, and then in blocks of rows."""
 
-    Attributes:
-        order: Which row of G each of its own is.
-        lengths: What each was divided by.
-        bounded: The variable of each bound.
-        signs: Each bound's one entry.
-        coupled: The variables that some cut reads.
+    singles: Int[np.ndarray, " rows"]
+    blocks: Int[np.ndarray, "blocks width"]
+
+
+def find_layout(G: np.ndarray, mask: np.ndarray) -> tuple[np.ndarray, Layout] | None:
+    """An order of the rows, and their layout; None unless they are sparse cuts in a box.
+
+    Beyond the box's, the rows must fill whole blocks. The width is a whole number of eighths of the
+    columns, so that few layouts are ever compiled.
     """
+    size = G.shape[1]
+    is_read = (G != 0) & mask[:, None]
+    first, last = is_read.argmax(axis=1), size - 1 - is_read[:, ::-1].argmax(axis=1)
+    singles = np.flatnonzero(first == last)[: 2 * size]
+    if size < _LEAST_SIZE or not len(singles) == 2 * size < len(G):
+        return None
+    last[singles] = -1
+    order = np.argsort(last, kind="stable")
+    reads = is_read[order[2 * size :]].reshape(-1, BLOCK_ROWS, size).any(axis=1)
+    if (eighths := max(-(-8 * reads.sum(axis=1).max() // size), 1)) > 6:
+        return None
+    columns = np.argsort(~reads, axis=1, kind="stable")[:, : -(-eighths * size // 8)]
+    return order, Layout(first[singles], columns)
 
-    def __init__(self, G: np.ndarray, rows: np.ndarray) -> None:
-        self.size, is_read = G.shape[1], (G != 0)[rows]
-        first, last = is_read.argmax(axis=1), self.size - 1 - is_read[:, ::-1].argmax(axis=1)
-        is_bound = first == last
-        self.bounded = first[is_bound]
-        cuts = np.flatnonzero(~is_bound)
-        cuts = cuts[np.argsort(last[cuts], kind="stable")]
-        self.order = np.concatenate([rows[is_bound], rows[cuts]])
-        entries = G[rows[is_bound], self.bounded]
-        self.signs, lengths = np.sign(entries), [abs(entries)]
-        parts = np.array_split(cuts, -(-len(cuts) // _BLOCK_ROWS)) if len(cuts) else []
-        reads = np.array([is_read[part].any(axis=0) for part in parts], bool).reshape(-1, self.size)
-        self.coupled = np.flatnonzero(reads.any(axis=0))
-        self._blocks, start = [], len(self.bounded)
-        for part, read in zip(parts, reads, strict=True):
-            columns, among = np.flatnonzero(read), np.flatnonzero(read[self.coupled])
-            entries = G[rows[part]].T[columns]
-            lengths.append(np.sqrt(np.einsum("ij,ij->j", entries, entries)))
-            places = (among[:, None] * len(self.coupled) + among).ravel()
-            span = slice(start, start := start + len(part))
-            self._blocks.append(_Block(span, columns, np.divide(entries, lengths[-1], order="C"), places))
-        self.lengths = np.concatenate(lengths)
 
-    def times(self, point: np.ndarray) -> np.ndarray:
-        """G w."""
-        parts = (point[block.columns] @ block.entries for block in self._blocks)
-        return np.concatenate([self.signs * point[self.bounded], *parts])
+@dataclass(frozen=True, eq=False)
+class BlockMatrix:
+    """The entries of a matrix that a `Layout` names. It multiplies vectors as the matrix does."""
 
-    def combine(self, weights: np.ndarray) -> np.ndarray:
-        """G'y."""
-        total = np.bincount(self.bounded, self.signs * weights[: len(self.bounded)], self.size)
-        for block in self._blocks:
-            total[block.columns] += block.entries @ weights[block.rows]
-        return total
+    singles: Float[Array, " rows"]
+    blocks: Float[Array, "blocks width rows"]
+    layout: Layout
+    size: int
 
-    def gram(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """G' diag(weights) G: the diagonal that the bounds give, and the whole on the `coupled` variables."""
-        count, roots = len(self.coupled), np.sqrt(weights)
-        diagonal, flat = (
-            np.bincount(self.bounded, weights[: len(self.bounded)], self.size),
-            np.zeros(count**2),
-        )
-        flat[:: count + 1] = diagonal[self.coupled]
-        for block in self._blocks:
-            scaled = block.entries * roots[block.rows]
-            flat[block.places if len(block.columns) < count else slice(None)] += (scaled @ scaled.T).ravel()
-        return diagonal, flat.reshape(count, count)
+    @classmethod
+    def of(cls, G: Float[Array, "m n"], layout: Layout) -> "BlockMatrix":
+        count, size = len(layout.singles), G.shape[1]
+        rows = G[count:].reshape(len(layout.blocks), -1, size)
+        blocks = jnp.take_along_axis(rows, layout.blocks[:, None], axis=2, mode="promise_in_bounds")
+        return cls(G[:count].sum(axis=1), blocks.swapaxes(1, 2), layout, size)
+
+    def __abs__(self) -> "BlockMatrix":
+        return BlockMatrix(abs(self.singles), abs(self.blocks), self.layout, self.size)
+
+    def __matmul__(self, point: Float[Array, " n"]) -> Float[Array, " m"]:
+        products = jnp.einsum("bwr,bw->br", self.blocks, point[self.layout.blocks])
+        return jnp.concatenate([self.singles * point[self.layout.singles], products.ravel()])
+
+    def __rmatmul__(self, weights: Float[Array, " m"]) -> Float[Array, " n"]:
+        of_singles, of_blocks = self._split(weights)
+        total = jnp.zeros(self.size, weights.dtype).at[self.layout.singles].add(self.singles * of_singles)
+        return total.at[self.layout.blocks].add(jnp.einsum("br,bwr->bw", of_blocks, self.blocks))
+
+    def _split(self, weights: Float[Array, " m"]) -> tuple[Array, Array]:
+        return weights[: len(self.singles)], weights[len(self.singles) :].reshape(len(self.blocks), -1)
+
+    def gram(self, weights: Float[Array, " m"]) -> Float[Array, "n n"]:
+        """G' diag(weights) G."""
+        (of_singles, of_blocks), (singles, columns) = self._split(weights), self.layout
+        products = jnp.einsum("bvr,bwr->bvw", self.blocks * of_blocks[:, None], self.blocks)
+        total = jnp.zeros((self.size, self.size), weights.dtype)
+        total = total.at[singles, singles].add(self.singles**2 * of_singles)
+        return total.at[columns[:, :, None], columns[:, None]].add(products)

@@ -9,8 +9,8 @@ from jax.typing import ArrayLike
 
 from jnbf.compilation import compiled
 from jnbf.errors import InputError
-from jnbf.methods.barrier.learn.boxed_center import solve_in_box
-from jnbf.methods.barrier.learn.newton import CenterStatus, solve
+from jnbf.methods.barrier.learn.blocks import BLOCK_ROWS, find_layout
+from jnbf.methods.barrier.learn.newton import ILL_CONDITIONED, CenterStatus, solve
 from jnbf.precision import float64, is_traced
 
 __all__ = ["Center", "CenterStatus", "Learner", "analytic_center"]
@@ -52,9 +52,9 @@ def analytic_center(
 ) -> Center:
     """The w that maximises Σ log(h - G w), by a primal-dual Newton method.
 
-    A plain call computes in float64 and returns NumPy arrays. If rows of G bound every variable on both
-    sides, it compiles nothing, and skips the blocks of zeros that a barrier's cuts have. Under `jit` or
-    `vmap` it computes in the precision of G and h. On a busy CPU, set OPENBLAS_NUM_THREADS=1.
+    A plain call computes in float64 and returns NumPy arrays. It compiles once for each size, and skips
+    the blocks of zeros that a large barrier's cuts have. Under `jit` or `vmap` it computes in the precision
+    of G and h. On a busy CPU, set OPENBLAS_NUM_THREADS=1.
 
     Args:
         G: `[rows, size]`. A repeated row counts each time. A row that holds for every w (zeros with h >= 0,
@@ -80,24 +80,26 @@ def analytic_center(
             return Center(*solve(*_arguments(jnp, dtype, G, h, mask, start)))
 
     G, h, mask, start = _arguments(np, np.float64, G, h, mask, start)
-    with np.errstate(all="ignore"):
-        if (solution := solve_in_box(G, h, mask, start)) is not None:
-            return Center(*solution)
-    rows = len(h)
-    extra = _padded(rows) - rows
-    arguments = [
-        np.concatenate([part, np.zeros((extra, *part.shape[1:]), part.dtype)]) for part in (G, h, mask)
-    ]
+    rows, size = G.shape
+    if extra := _padding(rows - 2 * size):
+        G, h, mask = np.pad(G, ((0, extra), (0, 0))), np.pad(h, (0, extra)), np.pad(mask, (0, extra))
+    status = ILL_CONDITIONED
     # Constants may reach here from inside a caller's `jit`; they are solved at once all the same.
     with float64(), jax.core.eval_context():
-        point, status, dual, iterations = map(np.array, compiled(solve, optimization=1)(*arguments, start))
-    return Center(point, CenterStatus(int(status)), dual[:rows], int(iterations))
+        solver = compiled(solve)
+        if (found := find_layout(G, mask)) is not None:
+            order, layout = found
+            point, status, dual, steps = map(np.array, solver(G[order], h[order], mask[order], start, layout))
+            dual = dual[np.argsort(order)]
+        if status == ILL_CONDITIONED:
+            point, status, dual, steps = map(np.array, solver(G, h, mask, start))
+    return Center(point, CenterStatus(int(status)), dual[:rows], int(steps))
 
 
-def _padded(rows: int) -> int:
-    """One of four sizes to each doubling, so that a caller who adds cuts seldom waits for the compiler."""
-    step = max(64, 2 ** (rows.bit_length() - 3))
-    return -(-rows // step) * step
+def _padding(cuts: int) -> int:
+    """Up to one of four sizes to each doubling, so that a caller who adds cuts seldom waits for the compiler."""
+    step = max(BLOCK_ROWS, 2 ** (cuts.bit_length() - 3))
+    return -cuts % step
 
 
 def _arguments(xp: Any, dtype: Any, G: Any, h: Any, mask: Any, start: Any) -> tuple[Any, Any, Any, Any]:

@@ -8,6 +8,7 @@ certificate of that.
 """
 
 import enum
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,10 +16,11 @@ import jax.numpy as jnp
 from jax.lax.linalg import cholesky, triangular_solve
 from jaxtyping import Array, Bool, Float, Int
 
+from jnbf.methods.barrier.learn.blocks import BlockMatrix, Layout
 from jnbf.methods.barrier.learn.polytope import Polytope, balance, epsilon, examine_dual, normalise, tolerance
 
 MAX_ITERATIONS = 100
-_RUNNING, _ILL_CONDITIONED = -1, -2
+_RUNNING, ILL_CONDITIONED = -1, -2
 _STEP_SHARE = 0.99
 """How much of the way to the boundary a step may go."""
 
@@ -66,15 +68,34 @@ class _State(NamedTuple):
 class _Frame(NamedTuple):
     """The coordinates in which steps are computed: one direction a row, and what it does to G w."""
 
-    directions: Float[Array, "n n"]
-    effects: Float[Array, "n m"]
+    directions: Float[Array, "n n"] | None
+    """None for the variables' own axes, in which G keeps its zeros."""
+    effects: Float[Array, "n m"] | BlockMatrix
+    """A dense one is transposed, since XLA's CPU kernels then form the Hessian twice as fast."""
+
+    @property
+    def rows(self) -> Float[Array, "m n"] | BlockMatrix:
+        """G in these coordinates."""
+        return self.effects if isinstance(self.effects, BlockMatrix) else self.effects.T
+
+    def gram(self, weights: Float[Array, " m"]) -> Float[Array, "n n"]:
+        """G' diag(weights) G in these coordinates."""
+        effects = self.effects
+        return effects.gram(weights) if isinstance(effects, BlockMatrix) else (effects * weights) @ effects.T
 
 
 def solve(
-    G: Float[Array, "m n"], h: Float[Array, " m"], mask: Bool[Array, " m"], start: Float[Array, " n"]
+    G: Float[Array, "m n"],
+    h: Float[Array, " m"],
+    mask: Bool[Array, " m"],
+    start: Float[Array, " n"],
+    layout: Layout | None = None,
 ) -> tuple[Array, Array, Array, Array]:
-    """The point, the status, the dual and the number of iterations."""
-    polytope = normalise(G, h, mask)
+    """The point, the status, the dual and the number of iterations.
+
+    With a layout it skips G's zeros. It cannot then change coordinates, and may end `ILL_CONDITIONED`.
+    """
+    polytope = normalise(G, h, mask, layout)
     # 0 for a zero row, and NaN for one that is not finite.
     size = jnp.where(jnp.isfinite(G), jnp.abs(G), jnp.nan).sum(axis=1)
     absurd = mask & (size == 0) & (h < 0)
@@ -82,21 +103,22 @@ def solve(
     status = jnp.select([broken.any(), absurd.any()], [CenterStatus.FAILED, CenterStatus.EMPTY], _RUNNING)
     first = _first_state(polytope, start, status.astype(jnp.int32))
 
+    def run(frame: _Frame, state: _State) -> _State:
+        return jax.lax.while_loop(lambda s: s.status == _RUNNING, partial(_iterate, polytope, frame), state)
+
     # The frame is constant in the inner loop, so that it is not copied, nor rebuilt under `vmap`.
-    def run_in_frame(carry: tuple[_State, _Frame]) -> tuple[_State, _Frame]:
+    def run_in_new_frame(carry: tuple[_State, _Frame]) -> tuple[_State, _Frame]:
         state, frame = carry
         frame = jax.lax.cond(
             state.status == _RUNNING, lambda: frame, lambda: _rebase(polytope, frame, state.factor)
         )
-        state = jax.lax.while_loop(
-            lambda state: state.status == _RUNNING,
-            lambda state: _iterate(polytope, frame, state),
-            state._replace(status=jnp.int32(_RUNNING)),
-        )
-        return state, frame
+        return run(frame, state._replace(status=jnp.int32(_RUNNING))), frame
 
-    frame = _Frame(jnp.eye(len(start), dtype=G.dtype), polytope.G.T)
-    final, _ = jax.lax.while_loop(lambda carry: carry[0].status < 0, run_in_frame, (first, frame))
+    if layout is None:
+        frame = _Frame(jnp.eye(len(start), dtype=G.dtype), polytope.G.T)
+        final, _ = jax.lax.while_loop(lambda carry: carry[0].status < 0, run_in_new_frame, (first, frame))
+    else:
+        final = run(_Frame(None, polytope.matrix), first)
     dual = jax.lax.cond(
         final.status == CenterStatus.EMPTY, lambda: balance(polytope, final.dual), lambda: final.dual
     )
@@ -107,7 +129,7 @@ def solve(
 def _first_state(polytope: Polytope, start: Array, status: Array) -> _State:
     live = polytope.live
     point = jnp.where(jnp.isfinite(start), start, 0)
-    slack = jnp.where(live, polytope.h - polytope.G @ point, 0)
+    slack = jnp.where(live, polytope.h - polytope.matrix @ point, 0)
     blur = tolerance(point) * (polytope.magnitude @ jnp.abs(point))
     violation = jnp.where(live, blur - slack, -1).max()
     shift = jnp.maximum(2 * violation, 0.1 * jnp.abs(slack).sum() / live.sum(dtype=slack.dtype))
@@ -124,7 +146,7 @@ def _rebase(polytope: Polytope, frame: _Frame, factor: Array) -> _Frame:
     root of the rounding error would be lost. A direction that no row sees is dropped.
     """
     directions, effects = (triangular_solve(factor, part, left_side=True, lower=True) for part in frame)
-    terms = (jnp.abs(directions) * polytope.magnitude.max(axis=0)).max(axis=1)
+    terms = (jnp.abs(directions) * jnp.abs(polytope.G).max(axis=0)).max(axis=1)
     seen = jnp.abs(effects).max(axis=1) > epsilon(factor) ** 0.7 * terms
     return _Frame(directions * seen[:, None], effects * seen[:, None])
 
@@ -148,10 +170,10 @@ class _System:
         rounding = epsilon(state.slack)
         self.ratio = state.dual / state.slack
         self.noise = 2 * rounding * (jnp.abs(polytope.h) + polytope.magnitude @ jnp.abs(state.point))
-        drift = polytope.h - polytope.G @ state.point + state.shift - state.slack
+        drift = polytope.h - polytope.matrix @ state.point + state.shift - state.slack
         self.drift = jnp.where(self.live & (jnp.abs(drift) > self.noise), drift, 0)
 
-        hessian = (frame.effects * self.ratio) @ frame.effects.T
+        hessian = frame.gram(self.ratio)
         diagonal = jnp.diagonal(hessian)
         damping = jnp.where(diagonal > 0, (len(diagonal) + 16) * rounding * diagonal, 1)
         self.factor = cholesky(hessian + jnp.diag(damping), symmetrize_input=False)
@@ -160,22 +182,23 @@ class _System:
 
         # The predictor aims at the smallest shift while outside, and at the center once inside.
         target = (self.live & (state.shift == 0)).astype(state.slack.dtype)
-        moves, effects = self._solve(jnp.stack([self.ratio, target / state.slack - self.ratio * self.drift]))
-        self.shift_move, self.opening = moves[0], self.live - effects[0]
-        self.predictor = self._step(target, self._shift_change(target), moves[1], effects[1])
+        self.shift_move, effect = self._solve(self.ratio)
+        self.opening = self.live - effect
+        force = target / state.slack - self.ratio * self.drift
+        self.predictor = self._step(target, self._shift_change(target), *self._solve(force))
 
     def corrector(self, target: Array) -> _Step:
         shift = self._shift_change(target)
         # G'(y/s) opening is 0 but for the first solve's error, which this solve therefore removes.
         force = target / self.state.slack - self.ratio * (self.drift + shift * self.opening)
-        (move,), (effect,) = self._solve(force[None])
-        return self._step(target, shift, move, effect)
+        return self._step(target, shift, *self._solve(force))
 
-    def _solve(self, forces: Array) -> tuple[Array, Array]:
-        """For each row of forces, x and G x, where G'(y/s)G x = G' force."""
-        half = triangular_solve(self.factor, self.frame.effects @ forces.T, left_side=True, lower=True)
-        whole = triangular_solve(self.factor, half, left_side=True, lower=True, transpose_a=True).T
-        return whole @ self.frame.directions, whole @ self.frame.effects
+    def _solve(self, force: Array) -> tuple[Array, Array]:
+        """x and G x, where G'(y/s)G x = G' force."""
+        directions, rows = self.frame.directions, self.frame.rows
+        half = triangular_solve(self.factor, force @ rows, left_side=True, lower=True)
+        move = triangular_solve(self.factor, half, left_side=True, lower=True, transpose_a=True)
+        return move if directions is None else move @ directions, rows @ move
 
     def _shift_change(self, target: Array) -> Array:
         """The change that keeps the sum of the dual."""
@@ -216,7 +239,7 @@ def _iterate(polytope: Polytope, frame: _Frame, state: _State) -> _State:
         (centered, CenterStatus.CONVERGED),
         (~outside & (is_ray | system.has_line), CenterStatus.UNBOUNDED),
         (centered & jnp.any(state.slack <= 2 * system.noise), CenterStatus.NO_INTERIOR),
-        (system.ill_conditioned, _ILL_CONDITIONED),
+        (system.ill_conditioned, ILL_CONDITIONED),
         (~jnp.isfinite(error) | (state.iterations + 1 >= MAX_ITERATIONS), CenterStatus.FAILED),
         (flat, CenterStatus.NO_INTERIOR),
         (empty, CenterStatus.EMPTY),

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jnbf.methods.barrier.learn.blocks import BlockMatrix, Layout
+
 
 def epsilon(array: Array) -> float:
     """The spacing of this array's numbers at 1."""
@@ -21,8 +23,10 @@ class Polytope(NamedTuple):
 
     G: Float[Array, "m n"]
     h: Float[Array, " m"]
-    magnitude: Float[Array, "m n"]
-    """|G|."""
+    matrix: Float[Array, "m n"] | BlockMatrix
+    """G again, as it is quickest to multiply."""
+    magnitude: Float[Array, "m n"] | BlockMatrix
+    """|G|, likewise."""
     live: Bool[Array, " m"]
     scale: Float[Array, " m"]
     """What each row was divided by."""
@@ -36,17 +40,22 @@ class Polytope(NamedTuple):
         return jnp.maximum(jnp.abs(self.bounds[0]), jnp.abs(self.bounds[1]))
 
 
-def normalise(G: Float[Array, "m n"], h: Float[Array, " m"], mask: Bool[Array, " m"]) -> Polytope:
+def normalise(
+    G: Float[Array, "m n"], h: Float[Array, " m"], mask: Bool[Array, " m"], layout: Layout | None = None
+) -> Polytope:
     """Drop masked and zero rows, scale the others, and find the bounds on single variables."""
     scale = jnp.abs(G).max(axis=1)
     live = mask & (scale > 0) & (h / scale < jnp.inf)
     scale = jnp.where(live, scale, 1)
     G = jnp.where(live[:, None], G / scale[:, None], 0)
     h = jnp.where(live, h / scale, 1)
-    is_bound = (G != 0).sum(axis=1, dtype=G.dtype) == 1
-    limit = jnp.where(is_bound, h, jnp.inf)[:, None]
-    bounds = jnp.stack([jnp.where(side, limit, jnp.inf).min(axis=0) for side in (G > 0, G < 0)])
-    return Polytope(G, h, jnp.abs(G), live, scale, bounds, is_bound)
+    # With a layout, the box is in the first rows.
+    first = G if layout is None else G[: len(layout.singles)]
+    is_bound = jnp.pad((first != 0).sum(axis=1, dtype=G.dtype) == 1, (0, len(G) - len(first)))
+    limit = jnp.where(is_bound, h, jnp.inf)[: len(first), None]
+    bounds = jnp.stack([jnp.where(side, limit, jnp.inf).min(axis=0) for side in (first > 0, first < 0)])
+    matrix = G if layout is None else BlockMatrix.of(G, layout)
+    return Polytope(G, h, matrix, abs(matrix), live, scale, bounds, is_bound)
 
 
 def examine_dual(
@@ -63,7 +72,7 @@ def examine_dual(
     boxed = reach < jnp.inf
     dual = dual / dual.sum()
     dual = jnp.where(dual <= small, 0, dual)
-    residual, size = jnp.abs(dual @ polytope.G), dual @ polytope.magnitude
+    residual, size = jnp.abs(dual @ polytope.matrix), dual @ polytope.magnitude
     level, height = dual @ polytope.h, dual @ jnp.abs(polytope.h)
 
     charge = jnp.where(boxed, reach, jnp.where(residual <= 8 * small * size, jnp.abs(point), jnp.inf))
