@@ -8,14 +8,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jnbf import Barrier, Box, Condition, InputError, Problem, Region, barrier_conditions, check, trace
+from jnbf import Barrier, Box, Condition, InputError, Map, Problem, Region, barrier_conditions, check, trace
 from jnbf.graph import OPERATIONS, Graph, Node, fuse
 from jnbf.precision import float64
-from jnbf_bridges import check_folder, save_result
+from jnbf_bridges import MipVerifier, check_folder, save_result
 from jnbf_bridges.formats.networks.onnx.reader import read_onnx
 from jnbf_bridges.formats.networks.onnx.writer import condition_to_onnx, graph_to_onnx
-from jnbf_bridges.formats.results.export import export_conditions
+from jnbf_bridges.formats.results.export import export_conditions, has_rounding_controller
 from jnbf_bridges.formats.results.vnnlib import condition_to_vnnlib
+from jnbf_bridges.options import ToolOptions
+from jnbf_bridges.solvers import make_verifier
 from tests.solvers.cases import SQUARE, chain, grid, kinked_graph, operation_graph, shear
 
 COMPARISON = re.compile(r"\((<=|>=) ([XY])_(\d+) ([^\s()]+)\)")
@@ -166,3 +168,17 @@ def test_a_negative_comparison_is_not_exported(tmp_path):
     problem, barrier = shear()
     with pytest.raises(InputError, match="negative"):
         export_conditions(problem, Barrier.from_graph(barrier.graph(), [[1, -1], [0, 1]]), tmp_path)
+
+
+def test_a_float32_controller_is_not_exported_as_a_real_one(tmp_path):
+    plant = Map(lambda x, u: x + 1e-4 * u, lambda x: -0.3 * x, precision="float32")
+    problem = Problem(plant, Box([-2], [2]), Box([0], [0.5]), Box([1.5], [2]))
+    barrier = Barrier.from_graph(trace(lambda x: abs(x) - 1, 1), [[0.99999]])
+    with pytest.raises(InputError, match="float32"):
+        export_conditions(problem, barrier, tmp_path)
+    with pytest.raises(InputError, match="float32"):
+        make_verifier(ToolOptions(verifier="abcrown"), problem)
+    assert not list(tmp_path.iterdir())
+    conditions = barrier_conditions(problem, barrier)
+    assert [each.name for each in conditions if has_rounding_controller(each)] == ["decrease"]
+    assert check(problem, barrier, verifier=MipVerifier()).status == "certified"

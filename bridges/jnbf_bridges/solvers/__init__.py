@@ -45,8 +45,12 @@ def make_verifier(options: ToolOptions, problem: Problem, *, activation: str = "
     if options.verifier == "native":
         return None
     if options.verifier == "abcrown":
+        from jnbf import InputError
+        from jnbf_bridges.formats.results.export import ROUNDING_CONTROLLER
         from jnbf_bridges.solvers.abcrown import AbcrownVerifier, require_boundable
 
+        if problem.precision != "real":
+            raise InputError(f"α,β-CROWN cannot prove this: {ROUNDING_CONTROLLER}. Use the native verifier.")
         for what, operations in _operations(problem, activation):
             require_boundable(operations, what)
         return AbcrownVerifier(options.abcrown, options.abcrown_python)
@@ -60,17 +64,17 @@ def make_verifier(options: ToolOptions, problem: Problem, *, activation: str = "
 
 def _operations(problem: Problem, activation: str) -> Iterator[tuple[str, set[str]]]:
     """Each part of a barrier's conditions, with the operations that it brings."""
-    from jnbf.problem.plants import Map
+    from jnbf.problem.plants import SampledMap
     from jnbf_bridges.solvers.numbers import operations_of
 
     yield "the barrier", {activation}
-    if isinstance(plant := problem.plant, Map):
+    if isinstance(plant := problem.plant, SampledMap):
         yield "the closed loop", operations_of(plant.graph)
     else:
         yield "a flow, whose path between samples is a polynomial in time,", {"product"}
-        for graph in filter(None, (plant.derivative, plant.controller)):
+        for graph in filter(None, (plant.derivative, plant.controller, plant.update)):
             yield "the closed loop", operations_of(graph)
-    for kind, regions in (("initial", problem.initial), ("unsafe", problem.unsafe), ("safe", problem.safe)):
-        for region in regions:
+    for kind in ("initial", "unsafe", "safe", "target"):
+        for region in getattr(problem, kind):
             if region.graph is not None:
                 yield f"the `where` of the {kind} set", operations_of(region.graph)

@@ -19,6 +19,7 @@ from jnbf.verify.counterexamples import confirmed
 from jnbf.verify.partial import prove_defined
 from jnbf.verify.protocol import Verdict
 from jnbf_bridges.formats.networks.onnx.writer import condition_to_onnx, operation_names
+from jnbf_bridges.formats.results.export import ROUNDING_CONTROLLER, has_rounding_controller
 from jnbf_bridges.formats.results.vnnlib import condition_to_vnnlib
 from jnbf_bridges.solvers.numbers import operations_of, unusable_numbers
 from jnbf_bridges.solvers.supervisor import run_until
@@ -93,7 +94,9 @@ class AbcrownVerifier:
             UnsupportedOperation: The condition holds an operation that α,β-CROWN cannot bound.
         """
         require_boundable(operations_of(condition.fused), f"the condition {condition.name}")
-        if reason := unusable_numbers(condition):
+        if has_rounding_controller(condition):
+            return AbcrownReport(Verdict("unknown", reason=ROUNDING_CONTROLLER))
+        if reason := unusable_numbers(condition, most_error=1e-9):
             return AbcrownReport(Verdict("unknown", reason=reason))
         # It caches beside the property, so every call has a folder of its own.
         log = Path(tempfile.mkdtemp(prefix="jnbf-abcrown-")).absolute() / "abcrown.log"

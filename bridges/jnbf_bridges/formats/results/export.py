@@ -3,7 +3,9 @@
 import os
 from pathlib import Path
 
-from jnbf import Barrier, InputError, Problem, barrier_conditions
+import numpy as np
+
+from jnbf import Barrier, Condition, InputError, Problem, barrier_conditions
 from jnbf.certificates.barrier.conditions import comparison_flaw
 from jnbf_bridges.formats.files import write_atomically
 from jnbf_bridges.formats.networks.onnx.writer import condition_to_onnx
@@ -11,6 +13,18 @@ from jnbf_bridges.formats.results.deployment import monitor_to_onnx
 from jnbf_bridges.formats.results.vnnlib import condition_to_vnnlib
 
 INSTANCE_SECONDS = 600
+ROUNDING_CONTROLLER = "the controller's own rounding, from float32 or a quantiser, cannot be written in ONNX"
+
+
+def has_rounding_controller(condition: Condition) -> bool:
+    """Whether a coefficient's error is far above float64's. An ONNX model would leave that error out."""
+    return any(
+        (
+            np.column_stack([node.weight_error, node.bias_error]).max(axis=1)
+            > 1e-10 * abs(np.column_stack([node.weights, node.bias])).max(axis=1) + 1e-13
+        ).any()
+        for node in condition.graph.nodes
+    )
 
 
 def export_conditions(
@@ -61,6 +75,8 @@ def _write(files: dict[str, bytes], folder: Path, force: bool) -> list[Path]:
 def _files(problem: Problem, barrier: Barrier) -> dict[str, bytes]:
     files, instances = {}, []
     for condition in barrier_conditions(problem, barrier):
+        if problem.precision != "real" or has_rounding_controller(condition):
+            raise InputError(f"The conditions cannot be exported: {ROUNDING_CONTROLLER}. Use 'jnbf check'.")
         model, specification = f"{condition.name}.onnx", f"{condition.name}.vnnlib"
         files[model] = condition_to_onnx(condition).SerializeToString()
         files[specification] = condition_to_vnnlib(condition, condition.input_names).encode()

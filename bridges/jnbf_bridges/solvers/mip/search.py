@@ -26,7 +26,7 @@ MOST_RELAXED = 400
 SOLVER_SLACK = 1e-5
 """A solver's bound must clear its level by this much, in units of the objective's largest coefficient."""
 TIE = 1e-6
-"""A maximum within both the slack and this distance of its level is too close for a solver to call."""
+"""A maximum this close to its level, and within the slack, is left to exact arithmetic."""
 NARROWEST = 2.0**-48
 """No side is halved below this share of the domain's."""
 MOST_STUCK = 64
@@ -135,7 +135,7 @@ class Search:
                 outcome.open.append(piece)
                 outcome.reason = "some pieces stay open however small they are cut"
             for half in step.halves:
-                # Among equals the newest goes first, so a hopeless corner is soon known to be one.
+                # Ties go depth first, which soon finds a place that no halving can close.
                 heapq.heappush(queue, (-half.ceilings.max(), -next(order), half))
         outcome.open += [*running.values(), *(entry[-1] for entry in queue)]
         outcome.open.sort(key=lambda piece: -piece.ceilings.max())

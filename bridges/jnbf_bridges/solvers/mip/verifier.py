@@ -26,6 +26,8 @@ from jnbf_bridges.solvers.numbers import operations_of, unusable_numbers
 
 BOUND_SOURCES = ("native", "auto_lirpa")
 MOST_OPEN_BOXES = 64
+MOST_WEIGHT_ERROR = 1e-3
+"""The weights' errors are added to the outputs, which is sound at any size but useless beyond this."""
 
 
 class Optimum(NamedTuple):
@@ -34,7 +36,7 @@ class Optimum(NamedTuple):
     value: float
     """The largest value that was found; -inf when no point satisfies the guards."""
     bound: float
-    """No point gives more. It is within the gap of `value` unless the search was cut short."""
+    """No point gives more. It is within `gap` of `value` unless the search was cut short."""
     point: np.ndarray | None
 
 
@@ -87,7 +89,7 @@ class MipVerifier:
 
     def __call__(self, condition: Condition, deadline: float, /) -> Verdict:
         require_piecewise_linear(operations_of(condition.fused), f"the condition {condition.name}")
-        if reason := unusable_numbers(condition):
+        if reason := unusable_numbers(condition, MOST_WEIGHT_ERROR):
             return Verdict("unknown", reason=reason)
         goal = _FindViolation(condition)
         outcome = self._search(condition, goal, deadline)
@@ -112,7 +114,7 @@ class MipVerifier:
         Over the initial, unsafe and decrease conditions, these are the paper's 2m + 1 problems.
         """
         require_piecewise_linear(operations_of(condition.fused), f"the condition {condition.name}")
-        if reason := unusable_numbers(condition):
+        if reason := unusable_numbers(condition, MOST_WEIGHT_ERROR):
             raise InputError(f"The condition {condition.name} cannot be solved: {reason}.")
         if not gap > 0:
             raise InputError(f"gap must be positive, not {gap}.")
@@ -128,7 +130,7 @@ class MipVerifier:
     def _search(self, condition: Condition, goal: Goal, deadline: float) -> Outcome:
         network = read_onnx(condition_to_onnx(condition))
         graph = fuse(trace(network.function, network.input_size))
-        # The file has no place for the rounding of fused weights, so it is charged to the outputs.
+        # ONNX cannot hold the weights' errors, from fusing or from float32, so the outputs carry them.
         last = graph.nodes[-1]
         last = replace(last, bias_error=last.bias_error + export_error(condition.fused, condition.domain))
         graph = replace(graph, nodes=(*graph.nodes[:-1], last))
