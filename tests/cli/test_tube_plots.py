@@ -107,3 +107,35 @@ def test_the_boat_is_certified_and_its_motor_is_what_saves_it():
     assert jnbf.falsify(
         Problem(drift, initial=problem.initial, unsafe=problem.unsafe), KEY, effort=0
     ).trajectory
+
+
+@pytest.mark.parametrize("emptied", ["initial_0_p", "recurrent_0_p", "initial_0", "_0_"])
+@pytest.mark.parametrize("is_flow", [False, True])
+def test_a_tube_with_no_pieces_is_drawn(emptied, is_flow):
+    plant = Flow(lambda x: -x, period=0.5) if is_flow else lambda x: x / 2
+    problem = Problem(plant, initial=Box([1, 1], [2, 2]), safe=Box([-3, -3], [3, 3]))
+    result = jnbf.prove(problem, KEY, method="tube")
+    arrays = result.certificate.to_arrays()
+    for name in [name for name in arrays if emptied in name]:
+        if emptied.endswith("_p"):
+            arrays[name] = arrays[name][:0]
+        else:
+            del arrays[name]
+    figure = plots.result_figure(replace(result, certificate=jnbf.Tube.from_arrays(arrays, problem)))
+    assert {"initial set", "trajectories"} <= labels(figure)
+
+
+def test_trajectories_end_at_their_first_sample_in_the_target():
+    problem = Problem(lambda x: x + 1, initial=Box([0], [0.25]), target=Box([3], [4.5]), horizon=8)
+    ax = plots.plot_trajectories(Result("unknown", "", problem), legend=False)
+    assert {curve[-1, 0] for curve in lines_named(ax, "trajectories")} == {3}
+    assert [colour_near(ax, 6, value).min() < 1 for value in (2, 3.5)] == [False, True]
+
+
+def test_a_discrete_state_is_drawn_as_steps():
+    plant = Flow(lambda x: x[1:], period=0.5, discrete=[1], update=lambda x: x[1:] + 1)
+    problem = Problem(plant, initial=Box([0, 0], [0, 0]), safe=Box([-9, -9], [9, 9]), horizon=2)
+    curve, *_ = lines_named(plots.plot_trajectories(Result("unknown", "", problem), state=1), "trajectories")
+    moves = np.diff(curve, axis=0)
+    assert not moves.prod(axis=1).any()
+    assert curve[1:][moves[:, 1] != 0].tolist() == [[0.5, 1], [1, 2], [1.5, 3], [2, 4]]

@@ -177,7 +177,7 @@ def sweep(
     session = _begin(context, timeout)
     from jnbf_bridges.cli import request, sweeping
 
-    # `--set timeout=` is each chunk's share of the `--timeout` of the whole, so it wins.
+    # `--timeout` limits the whole sweep, and also each chunk unless `--set timeout=` does.
     changes = request.parse_changes(None, timeout, verifier, no_fine_tune) | request.parse_changes(
         assignments
     )

@@ -62,7 +62,7 @@ class Recorder:
             running = self._checkpointed_at.keys() - self._results.keys()
             for run in self._checkpoints.keys() - self._results.keys():
                 best = self._checkpoints[run].result
-                # Runs side by side share the time since they last reported.
+                # Runs in one batch split the time since their last checkpoint.
                 since = (
                     (time.monotonic() - self._checkpointed_at[run]) / len(running) if run in running else 0
                 )
@@ -90,7 +90,7 @@ class Recorder:
             case Finished():
                 result, last = event.result, self._checkpoints.get(event.run)
                 if result.status == "unknown" and result.barrier is None and last and last.result.barrier:
-                    # A chunk that a cluster lost knows less than its last checkpoint.
+                    # The cluster lost this run's worker, so its last checkpoint has the best candidate.
                     result = replace(last.result, message=result.message)
                 self._results[event.run] = result
                 self._display.finish(event.run)

@@ -43,7 +43,7 @@ class Request:
         with session.reading(timeout):
             problem = file.problem()
             with suppress(InputError):  # An output that the plant never reads need not have a graph.
-                if (controller := file.controller(problem)) is not None:
+                if (controller := problem.open_loop.controller) is not None:
                     note("\n".join(input_ranges(problem, controller, file.tables.inputs)))
         return path, problem
 
@@ -82,12 +82,12 @@ class Request:
 
 
 def default_method(problem: Problem) -> str:
-    """A sweep's: the barrier, whose outcome varies the most with the seed, if it can take the problem."""
+    """A sweep uses the barrier where that applies, since its outcome varies the most with the seed."""
     return "auto" if METHODS["barrier"].refusal(problem) else "barrier"
 
 
 def key_of(seed: int) -> jax.Array:
-    """`jax.random.key(seed)`, which would compile a program."""
+    """The same as `jax.random.key(seed)`, but with nothing to compile."""
     bits: Any = np.array(divmod(seed, 2**32), np.uint32)
     return jax.random.wrap_key_data(bits, impl="threefry2x32")
 

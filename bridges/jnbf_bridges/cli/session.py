@@ -10,10 +10,10 @@ from jnbf_bridges.cli.terminal import Report, show
 from jnbf_bridges.cli.watchdog import Watchdog
 
 OVERRUN_SECONDS = 2.0
-"""The library keeps its own deadline, and can then say what is open; it gets this long to do so."""
+"""How long past the timeout the library may take to stop by itself and report what is open."""
 
 SLOWEST_START_UP = 10.0
-"""Start-up is not part of the timeout, but may outlast it by only this much."""
+"""Start-up does not count towards the timeout, but is stopped this long after it."""
 
 SHORTEST_READING = 8.0
 """However short the timeout, a problem has this long to be read, so that the run can leave a result."""

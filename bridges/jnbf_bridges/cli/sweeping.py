@@ -64,7 +64,7 @@ def sweep(session: Session, request: Request, plan: Plan) -> Report:
         ledger = _Ledger(record, folder)
         pending = [run for run in runs if run.status == "unknown"]
         for finished in [run for run in runs if run.status != "unknown"][:1]:
-            load_checkpoint(folder / finished.folder, problem)  # It refuses changes that the digest misses.
+            load_checkpoint(folder / finished.folder, problem)  # Raises on a change that the digest misses.
         checkpoints = (load_checkpoint(folder / run.folder, problem) for run in pending)
         resumed = {place: checkpoint for place, checkpoint in enumerate(checkpoints) if checkpoint}
         note(f"Sweeping {request.problem} in {folder}: {counted(len(pending), 'run')} of {len(runs)} to do")
@@ -142,7 +142,7 @@ def _parse_axis(text: str, settings: Settings) -> tuple[str, list[float]]:
 
 
 def _claim(folder: Path, force: bool) -> None:
-    """Make the folder ready for a new sweep. Runs left from before would be taken for this one's."""
+    """Make the folder ready for a new sweep. Older runs are removed, or they would count as its own."""
     if summary.is_sweep(folder) and not force:
         raise InputError(f"{folder} holds a sweep. Add --resume to go on with it, or --force to replace it.")
     prepare_folder(folder, force=force, resume=False)

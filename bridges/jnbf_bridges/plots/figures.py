@@ -69,7 +69,12 @@ def result_figure(
 
 def _time_matters(result: Result) -> bool:
     is_limited = any(clause.window != Window() for clause in result.problem.clauses)
-    return is_limited or result.envelope is not None or result.trajectory is not None
+    return (
+        is_limited
+        or bool(result.problem.target)
+        or result.envelope is not None
+        or result.trajectory is not None
+    )
 
 
 def _planes(result: Result) -> list[tuple[int, int]]:
@@ -80,7 +85,7 @@ def _planes(result: Result) -> list[tuple[int, int]]:
 
 
 def _time_panels(result: Result, planes: Sequence[tuple[int, int]], are_chosen: bool) -> list[Panel]:
-    """The inequalities, then the planes' states. Unless those were chosen, any near a limit come first."""
+    """The inequalities, then the planes' states. By default, states near a limit come first."""
     problem = result.problem
     cut = [each for each in problem.clauses if each.region.where is not None and problem.size > 2][:_COLUMNS]
     states = list(dict.fromkeys(state for plane in planes for state in plane))
@@ -94,7 +99,7 @@ def _time_panels(result: Result, planes: Sequence[tuple[int, int]], are_chosen: 
 
 
 def _lay_out(figure: Figure, planes: int, timed: int) -> list[Axes]:
-    """One plane has its times beside it. Several have them below, in rows that are less tall."""
+    """The time plots go beside a single plane, and in shorter rows below several."""
     if planes == 1 and timed <= 3:
         figure.set_size_inches((10, 4.9) if timed else (6.4, 4.9))
         grid = figure.add_gridspec(max(timed, 1), 1 + bool(timed))
@@ -148,15 +153,19 @@ def _headline(result: Result) -> str:
         when = f"t = {time * (problem.period or 1):.4g} s" if problem.is_flow else f"step {time:.0f}"
         name = result.trajectory and result.trajectory.requirement
         verbs = {clause.name: BREAKING_VERBS[clause.kind] for clause in problem.clauses}
+        verbs["the target"] = "has not reached"
         return f"Unsafe at {when}" + (f": the state {verbs[name]} {name}" if name in verbs else "")
     if result.counterexample is not None:
         return f"Refuted: the condition '{result.counterexample.condition}' is violated"
     if result.open_condition is not None and result.open_condition.condition == "tube":
-        return "Unknown: the tube burst from the marked starts"
+        return "Unknown: no tube was proved from the marked starts"
     if result.open_condition is not None:
         return f"Unknown: the condition '{result.open_condition.condition}' is open"
     if result.status != "certified":
         return result.status.capitalize()
+    if problem.target:
+        when = "" if problem.steps is None else f" by {time_in_words(problem, problem.steps)}"
+        return f"Certified to reach the target{when}"
     if result.exit_step is not None and not problem.stay:
         when = f"{'by' if problem.is_flow else 'at'} {time_in_words(problem, result.exit_step)}"
         return f"Certified within the workspace, which a trajectory leaves {when}"

@@ -26,10 +26,10 @@ def plot_barrier_values(result: Result, ax: Axes | None = None, *, legend: bool 
     if result.barrier is None:
         raise InputError("This result has no barrier to plot.")
     ax, graph, shown = style.axes_or_new(ax), result.barrier.graph(), scene.scene_of(result)
-    for times, states in [shown.witness] if shown.witness else shown.simulated:
-        is_sample = times % 1 == 0  # In a flow too, it is only there that B is at most 0.
-        times = times[is_sample] * (result.problem.period or 1)
-        first, *others = graph.evaluate(states[is_sample]).T
+    for path in [shown.witness] if shown.witness else shown.simulated:
+        # In a flow too, B is at most 0 only at the samples.
+        times = path.times[path.is_sample] * (result.problem.period or 1)
+        first, *others = graph.evaluate(path.states[path.is_sample]).T
         ax.plot(times, first, color=style.BARRIER, lw=0.9, zorder=3, label="$B_0$")
         for output in others:
             ax.plot(times, output, color=style.OTHER_OUTPUTS, lw=0.7, label="other outputs of $B$")
@@ -143,7 +143,7 @@ def _label_time(ax: Axes, result: Result, y: str, title: str = "") -> None:
     period = result.problem.period
     end = scene.scene_of(result).steps * (period or 1)
     active = end if result.envelope is None else scene.changing_rows(result.envelope) * (period or 1)
-    if 20 * active < end:  # The tube would be a sliver beside a long rest.
+    if 20 * active < end:  # On a linear axis, the transient would be too short to see.
         ax.set_xscale("symlog", linthresh=(linear := 10 ** np.ceil(np.log10(active))), linscale=3)
         ax.set_xlim(-0.03 * linear, 1.3 * end)
     else:

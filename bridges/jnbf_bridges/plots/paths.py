@@ -6,26 +6,33 @@ from typing import NamedTuple
 import numpy as np
 
 from jnbf import Problem, Region, Trajectory
-from jnbf.problem import Map
+from jnbf.problem import SampledFlow
 from jnbf.sets import sample_box, sample_region
 
 TRAJECTORIES = 8
 _CURVE_POINTS, _MOST_FRAMES = 1500, 48
-"""Of a flow's whole curve, and of one period of it."""
+"""The most points in a flow's whole curve, and in one period of it."""
 _MOST_SUBSTEPS, _MOST_EVALUATIONS = 64, 40_000
 _SETTLED = 1e-5
 """A step this small, as a share of the extent, ends a simulation that has no set length."""
 
 
 class Path(NamedTuple):
-    """States as rows, with their times in periods. A flow has some between its samples."""
+    """States as rows, with their times in periods. A flow has some between its samples.
+
+    Where states change at a sample, its time comes twice: with their old values, and then with the new.
+    """
 
     times: np.ndarray
     states: np.ndarray
 
+    @property
+    def is_sample(self) -> np.ndarray:
+        return (self.times % 1 == 0) & (np.diff(self.times, append=np.inf) > 0)
+
 
 def simulate(problem: Problem, steps: int, until_settled: bool) -> list[Path]:
-    """From starts far apart, each until it leaves the workspace."""
+    """Trajectories from starts far apart, each until it leaves the workspace or reaches the target."""
     rng, plant = np.random.default_rng(0), problem.fused_plant
     share = max(TRAJECTORIES // len(problem.initial), 1)
     samples = [np.concatenate([_starts(region, share, rng) for region in problem.initial])]
@@ -47,12 +54,14 @@ def simulate(problem: Problem, steps: int, until_settled: bool) -> list[Path]:
         stayed = np.logical_and.accumulate(
             problem.workspace.contains(states) & np.isfinite(states).all(axis=1)
         )
+        has_arrived = np.logical_or.accumulate(Path(times, states).is_sample & problem.in_target(states))
+        stayed[1:] &= ~has_arrived[:-1]
         paths.append(Path(times[stayed], states[stayed]))
     return paths
 
 
 def witness_path(problem: Problem, trajectory: Trajectory) -> Path:
-    """The recorded samples, with a flow's curve between them, up to the moment that counts."""
+    """The recorded samples, with a flow's curve between them, up to the violation."""
     states, disturbances = trajectory
     if not (problem.is_flow and len(disturbances)):
         return Path(np.arange(len(states), dtype=float), states)
@@ -61,22 +70,27 @@ def witness_path(problem: Problem, trajectory: Trajectory) -> Path:
     end = len(states) - 1 if trajectory.time is None else trajectory.time / (problem.period or 1)
     last = trajectory.final_state
     last = np.array([np.interp(end, times, entries) for entries in curve.T]) if last is None else last
-    return Path(np.append(times[times < end], end), np.vstack([curve[times < end], last]))
+    kept = np.searchsorted(times, end) + (np.count_nonzero(times == end) > 1)
+    return Path(np.append(times[:kept], end), np.vstack([curve[:kept], last]))
 
 
 def _through(problem: Problem, samples: np.ndarray, held: np.ndarray) -> Path:
-    if not problem.is_flow:
+    if not isinstance(plant := problem.fused_plant, SampledFlow):
         return Path(np.arange(len(samples), dtype=float), samples)
     frames = min(math.ceil(_CURVE_POINTS / len(held)), _MOST_FRAMES)
     stride = math.ceil(_substeps(problem) / frames)
-    periods = problem.fused_plant.path(np.hstack([samples[: len(held)], held]), frames * stride)
-    states = np.vstack([samples[0], *periods[:, stride - 1 :: stride]])
-    return Path(np.arange(len(states)) / frames, states)
+    periods = plant.path(np.hstack([samples[: len(held)], held]), frames * stride)[:, stride - 1 :: stride]
+    phases = np.arange(1, frames + 1) / frames
+    if discrete := list(plant.discrete):
+        periods, phases = periods[:, [*range(frames), -1]], np.append(phases, 1)
+        periods[:, -2, discrete] = samples[: len(held), discrete]
+    return Path(np.append(0, np.arange(len(held))[:, None] + phases), np.vstack([samples[0], *periods]))
 
 
 def _substeps(problem: Problem) -> int:
     """A quarter of the plant's own, which are far finer than a picture shows."""
-    return 1 if isinstance(problem.plant, Map) else min(max(problem.plant.substeps // 4, 2), _MOST_SUBSTEPS)
+    plant = problem.plant
+    return min(max(plant.substeps // 4, 2), _MOST_SUBSTEPS) if isinstance(plant, SampledFlow) else 1
 
 
 def _starts(region: Region, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jnbf import Box, InputError, Problem, Region, Result
 from jnbf.errors import suggest
-from jnbf.problem import Map
+from jnbf.problem import SampledMap
 from jnbf.sets import sample_region
 from jnbf_bridges.plots import style
 from jnbf_bridges.plots.paths import Path, simulate, witness_path
@@ -22,9 +22,9 @@ STEPS = 200
 """The most that are simulated, where neither the problem nor the result gives a length."""
 MOST_PLANES = 5
 _MARGIN, _NEARBY = 0.08, 1.5
-"""Round all that is drawn, and how far off a set's edge is still shown, as shares of the motion's width."""
+"""As shares of the trajectories' range: the view's margin, and the farthest set that is brought into view."""
 _RUNAWAY = 30
-"""A simulation that goes this many times further than most runs off the plot."""
+"""A trajectory that goes this many times further than the others is cut off."""
 
 
 class Scene(NamedTuple):
@@ -42,11 +42,14 @@ class Scene(NamedTuple):
 def scene_of(result: Result) -> Scene:
     problem = result.problem
     witness = None if result.trajectory is None else witness_path(problem, result.trajectory)
-    edges = [end for clause in problem.clauses for end in clause.window if end < math.inf]
+    edges = [
+        problem.steps or 0,
+        *(end for clause in problem.clauses for end in clause.window if end < math.inf),
+    ]
     if witness is not None:
         steps = max(1.15 * witness.times[-1], 1)
     elif result.envelope is not None:
-        # A tube that lands at once says nothing of how long the loop takes to show itself.
+        # A tube may reach its recurrent set at once, long before the trajectories settle.
         rows = len(result.envelope.lower) - 1
         steps = max(1.4 * max(rows, *edges), 10 if rows > 2 else 30)
     else:
@@ -61,7 +64,7 @@ def scene_of(result: Result) -> Scene:
 
 
 def _view(result: Result, simulated: list[Path], witness: Path | None) -> Box:
-    """A barrier is shown on its whole workspace. Otherwise the view closes in on the motion."""
+    """A barrier is shown on its whole workspace. Otherwise the view fits the trajectories."""
     problem, outer = result.problem, result.problem.workspace
     last = np.empty((0, problem.size)) if witness is None else witness.states[-1:]
     if problem.has_workspace and result.envelope is None:
@@ -74,17 +77,18 @@ def _view(result: Result, simulated: list[Path], witness: Path | None) -> Box:
     points += [] if witness is None else [witness.states]
     moved = _padded(np.vstack([*points, *(end for part in problem.initial for end in part.box)]), 0)
     near = _padded(np.array([*moved]), _NEARBY)
-    landmarks = [end for clause in problem.clauses for end in clause.region.box]
+    regions = [*(clause.region for clause in problem.clauses), *problem.target]
+    landmarks = [end for region in regions for end in region.box]
     shown = [np.where((end >= near.lower) & (end <= near.upper), end, moved.center) for end in landmarks]
-    shown += [_obstacle(clause.region, near) for clause in problem.clauses if clause.region.where is not None]
-    if result.envelope is not None:  # That of a tube that burst may be huge.
+    shown += [_points_if_nearby(region, near) for region in regions if region.where is not None]
+    if result.envelope is not None:  # It may be huge, if the bounds grew too wide.
         shown += [np.clip(ends, *near) for ends in result.envelope]
     if result.barrier is not None and result.barrier.domain is not None and witness is None:
         shown += result.barrier.domain
     return _padded(np.vstack([*moved, *shown]), _MARGIN)
 
 
-def _obstacle(region: Region, near: Box) -> np.ndarray:
+def _points_if_nearby(region: Region, near: Box) -> np.ndarray:
     """Points of a `where` set, if it lies wholly in `near`."""
     points = sample_region(Region(near, region.graph), np.random.default_rng(0), 256)
     points = points[region.box.contains(points)]
@@ -156,7 +160,7 @@ def grid(point: np.ndarray, axes: Sequence[int], box: Box, count: int) -> np.nda
 
 
 def paths_with_looks(result: Result) -> list[tuple[Path, dict[str, Any]]]:
-    """The simulations, which fade beside an unsafe trajectory, and then that one."""
+    """Each path with its line style. The simulations are fainter when there is an unsafe trajectory."""
     simulated, witness, *_ = scene_of(result)
     faded = {} if witness is None else {"alpha": 0.3}
     paths = [(path, style.path_look(result.problem, len(path.times), False) | faded) for path in simulated]
@@ -185,7 +189,7 @@ def barrier_box(result: Result) -> Box:
 
 
 def bounded_axes(box: Box, outer: Box) -> np.ndarray:
-    """Whether a box says more about each state than the workspace `outer` does."""
+    """For each state, whether the box is narrower than `outer`."""
     return (box.lower > outer.lower) | (box.upper < outer.upper)
 
 
@@ -206,20 +210,21 @@ def by_interest(result: Result) -> list[int]:
     problem, scene = result.problem, scene_of(result)
     paths = [scene.witness.states[-1:]] if scene.witness else [path.states for path in scene.simulated]
     states, gaps = np.vstack([np.empty((0, problem.size)), *paths]), np.full(problem.size, np.inf)
-    for clause in problem.clauses:
-        lower, upper = clause.region.box
+    stay = [clause.region for clause in problem.clauses if clause.kind == "stay"]
+    for region in [*_asked_regions(problem), *stay]:
+        lower, upper = region.box
         gap = (
             np.minimum(abs(states - lower), abs(states - upper)).min(axis=0, initial=np.inf) / scene.view.unit
         )
-        is_asked = bounded_axes(clause.region.box, problem.workspace) | (clause.kind == "stay")
-        gaps = np.fmin(gaps, np.where(read_states(clause.region), 0.5, np.where(is_asked, gap, np.inf)))
+        is_asked = bounded_axes(region.box, problem.workspace) | any(region is each for each in stay)
+        gaps = np.fmin(gaps, np.where(read_states(region), 0.5, np.where(is_asked, gap, np.inf)))
     return np.argsort(gaps, kind="stable").tolist()
 
 
 def coupled_planes(result: Result, most: int = MOST_PLANES) -> list[tuple[int, int]]:
     """Pairs that show every state, each beside the one that drives it most, as a position and its speed.
 
-    If there are too many, those of the most interest are kept.
+    If there are too many, those nearest to a limit are kept.
     """
     problem, view = result.problem, scene_of(result).view
     points = np.random.default_rng(0).uniform(view.lower, view.upper, (32, problem.size))
@@ -240,19 +245,29 @@ def coupled_planes(result: Result, most: int = MOST_PLANES) -> list[tuple[int, i
 
 def obstacle_planes(problem: Problem) -> list[tuple[int, int]]:
     """The pairs of states in which some requirement can be seen whole."""
-    regions = [clause.region for clause in problem.clauses if clause.kind != "stay"]
     axes = (
         np.flatnonzero(bounded_axes(each.box, problem.workspace) | read_states(each)).tolist()
-        for each in regions
+        for each in _asked_regions(problem)
     )
     return list(dict.fromkeys((pair[0], pair[1]) for pair in axes if len(pair) == 2))
 
 
+def _asked_regions(problem: Problem) -> list[Region]:
+    return [*(clause.region for clause in problem.clauses if clause.kind != "stay"), *problem.target]
+
+
 def motion(problem: Problem, states: np.ndarray) -> np.ndarray:
-    """A map's step, or a flow's velocity at a sample, with all that is uncertain at its middle."""
+    """A map's step, or a flow's velocity at a sample, with each uncertain value at its midpoint.
+
+    A discrete state's velocity is its next change, over the period.
+    """
     plant, held = problem.fused_plant, problem.uncertainty.center
     points = np.concatenate([states, np.broadcast_to(held, (*states.shape[:-1], len(held)))], axis=-1)
-    if isinstance(plant, Map):
+    if isinstance(plant, SampledMap):
         return plant.step(points) - states
     inputs = [] if plant.controller is None else [plant.controller.evaluate(points)]
-    return plant.derivative.evaluate(np.concatenate([points, *inputs], axis=-1))
+    points = np.concatenate([points, *inputs], axis=-1)
+    rates, discrete = np.array(plant.derivative.evaluate(points)), list(plant.discrete)
+    if plant.update is not None:
+        rates[..., discrete] = (plant.update.evaluate(points) - states[..., discrete]) / plant.period
+    return rates

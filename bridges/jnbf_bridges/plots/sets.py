@@ -16,11 +16,11 @@ from jnbf_bridges.plots import scene, style
 RESOLUTION = 240
 LINE_RESOLUTION = 2000
 _TINY = 0.025
-"""A set that spans less than this share of the view is ringed."""
+"""A set that spans less than this share of the view gets a ring round it."""
 
 
 class Shape(NamedTuple):
-    """A set as it is drawn. It is its outside that is shaded, if the state must stay inside."""
+    """A set as it is drawn. If the state must stay inside it, its outside is shaded."""
 
     region: Region
     name: str
@@ -43,6 +43,8 @@ class Shape(NamedTuple):
 def shapes(problem: Problem) -> Iterator[Shape]:
     for region in problem.initial:
         yield Shape(region, "initial set", style.INITIAL)
+    for region in problem.target:
+        yield Shape(region, "target", style.TARGET, Window(0, problem.steps or np.inf))
     for clause in problem.clauses:
         when = "" if clause.region.during is None else f", {_span_in_words(problem, clause.window)}"
         if clause.kind == "goal":
@@ -101,7 +103,7 @@ def draw_in_plane(
 
 
 def draw_along_state(ax: Axes, problem: Problem, view: Box) -> None:
-    """For a problem of one state, which is across."""
+    """The sets of a problem with one state, along the horizontal axis."""
     for shape in shapes(problem):
         for start, end in _stretches(shape, view, 0):
             ax.axvspan(start, end, label=shape.name, **shape.look)

@@ -1,4 +1,4 @@
-"""The colours and furniture that all plots share."""
+"""The colours, labels and legends that all plots share."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -17,6 +17,7 @@ BARRIER = "#0072B2"
 CERTIFIED = "#DCEDF8"
 OTHER_OUTPUTS = "#E69F00"
 GOAL = "#E69F00"
+TARGET = "#C9B800"
 TUBE, LATE_TUBE = "#A8D3F0", "#5FAEE0"
 RECURRENT = "#5B3A9E"
 OPEN = "#CC79A7"

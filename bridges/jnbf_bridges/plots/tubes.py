@@ -22,12 +22,12 @@ _RECURRENT_LOOK: dict[str, Any] = {
     "zorder": 2.5,
 }
 _MOST_OUTLINES = 8
-"""More polygons are the pieces of a carved set, which is drawn as one area behind the rest."""
+"""A recurrent set of more polygons than this is drawn as one area, behind the rest."""
 _pictures: WeakKeyDictionary[Result, Picture] = WeakKeyDictionary()
 
 
 def picture_of(result: Result, planes: Sequence[tuple[int, int]] = ()) -> Picture | None:
-    """Following the pieces is slow, so a figure asks for all its planes at once, and the answer is kept."""
+    """Propagating the pieces is slow, so a figure asks for all its planes at once, and this is cached."""
     if not isinstance(tube := result.certificate, Tube) or result.status != "certified":
         return None
     if result not in _pictures or not set(planes) <= _pictures[result].recurrent.keys():
@@ -99,6 +99,6 @@ def draw_against_time(ax: Axes, result: Result, index: int, steps: float) -> Non
 
 
 def _smoothed(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Values at the edges of some bands, such that the lines between them hold the bands."""
+    """Ranges at the ends of the time intervals, whose joining lines enclose each interval's range."""
     lower, upper = np.pad(lower, 1, "edge"), np.pad(upper, 1, "edge")
     return np.minimum(lower[:-1], lower[1:]), np.maximum(upper[:-1], upper[1:])

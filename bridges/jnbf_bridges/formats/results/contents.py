@@ -51,7 +51,7 @@ def _is_one_of(path: Path, others: tuple[Path, ...]) -> bool:
 
 
 class ProblemCopy:
-    """A problem's files, under names that overwrite nothing but the copies in an older result."""
+    """A problem's files, named so that they overwrite only an older result's copies."""
 
     def __init__(self, problem: Problem, folder: Path, older: Mapping[str, Any]) -> None:
         source = source_of(problem)

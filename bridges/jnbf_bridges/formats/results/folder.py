@@ -25,7 +25,7 @@ _TOMBSTONE = ".delete-"
 
 @contextmanager
 def reading(folder: Path) -> Iterator[Path]:
-    """Where the latest whole set of files is. No writer changes it meanwhile."""
+    """Lock out writers, and give the folder that holds the latest complete result."""
     if not os.path.isdir(folder):
         cause = "This is not a folder" if os.path.exists(folder) else "No such folder"
         raise InputError(f"{folder}: {cause}. Give the folder that holds {INDEX}.")
@@ -65,7 +65,7 @@ def replace_files(
 
 
 def pending_changes(folder: Path) -> list[str]:
-    """The files in sight that an interrupted write has yet to replace or delete."""
+    """The visible files that an interrupted write has yet to replace or delete."""
     if (pending := _committed(folder)) == folder:
         return []
     changed = []

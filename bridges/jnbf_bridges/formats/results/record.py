@@ -25,7 +25,7 @@ from jnbf_bridges.formats.results.deployment import domain_warning
 from jnbf_bridges.formats.results.values import Boxes, Part, Row, boxes_of, rows_of, validated
 
 FORMAT = 2
-"""The highest that is read. A result is written in the lowest that can hold it."""
+"""The newest format that can be read. A result is written in the oldest that can hold it."""
 
 
 def result_to_json(result: Result) -> dict[str, Any]:
@@ -184,7 +184,7 @@ def result_from_json(
 
 
 def _settings(saved: Mapping[str, Any] | None) -> Settings | None:
-    """Settings only describe the search, so those of another release must not keep its result shut."""
+    """Settings only describe the search, so any that this release does not accept are skipped."""
     if saved is None:
         return None
     settings = Settings()

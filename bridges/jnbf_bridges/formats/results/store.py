@@ -80,7 +80,7 @@ def load_result(folder: PathLike, problem: Problem | None = None) -> Result:
 
 
 def read_result(folder: Path, record: Mapping[str, Any], problem: Problem | None) -> Result:
-    """`load_result`, for a folder that is being held still and its result.json."""
+    """`load_result`, given a folder that is locked for reading, and its result.json."""
     subject = problem or _saved_problem(folder, record)
     certificates = _saved_certificates(folder, record, subject)
     if problem is None:
