@@ -1,174 +1,126 @@
-"""From the user's functions to a plant's graphs."""
+"""A problem's loop in each form that is asked of it: closed, open, and as a function of its weights."""
 
-import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Generic, NoReturn, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jnbf.errors import InputError
-from jnbf.graph import Graph, compare, trace
+from jnbf.graph import Graph, trace
+from jnbf.precision import float64, is_traced
 from jnbf.problem.loops import Flow, Map, Policy
 from jnbf.problem.open_loop import OpenLoop
-from jnbf.problem.plants import SampledMap
+from jnbf.problem.plants import Plant, SampledFlow
+from jnbf.problem.signature import Signature, Stages
+from jnbf.problem.weights import CutNetwork, Weights
 
-RESETS = "A state either flows or changes at the samples. Resets, such as impacts, are not supported."
+_TRACED_TOLERANCE, _MOST_TRACED_SUBSTEPS = 1e-9, 256
+
+Value = TypeVar("Value")
 
 
-def graph_of(
-    function: Callable[..., Any], points: np.ndarray, names: tuple[str, ...], *, smooth: bool = False
-) -> Graph:
-    """The graph of a function of one vector, once the two agree on `points`. `names` are its entries'."""
+class _Lazy(Generic[Value]):
+    """A value that is traced when it is first needed, or when it is pickled."""
 
-    def describe(point: np.ndarray) -> str:
-        return ", ".join(f"{name} = {value:.9g}" for name, value in zip(names, point, strict=True))
+    def __init__(self, value: Value | Callable[[], Value]) -> None:
+        self._value = value
 
-    graph = trace(function, points.shape[1], smooth=smooth)
-    compare(function, graph, points, describe)
-    return graph
+    def get(self) -> Value:
+        if callable(self._value):
+            with jax.core.eval_context(), float64():  # The first need may be inside the caller's `jit`.
+                self._value = self._value()
+        return self._value
+
+    def __getstate__(self) -> dict[str, Any]:
+        try:
+            return {"_value": self.get()}
+        except InputError as error:
+            return {"_value": partial(_refuse, str(error))}
 
 
 @dataclass(frozen=True, eq=False)
-class Signature:
-    """How a point is handed to the user's functions: `x`, then `w` and `p` where the problem has them."""
+class ClosedLoop:
+    """The exact graphs of the closed loop, and what they were made from."""
 
-    states: tuple[str, ...]
-    parameters: tuple[str, ...]
-    disturbances: tuple[str, ...]
-    takes_parameters: bool
-    takes_disturbances: bool
+    plant: Plant
+    precision: str
+    _open: _Lazy[OpenLoop]
+    _network: _Lazy[tuple[Stages, CutNetwork]]
+    _weights: Weights | None = None
+
+    @classmethod
+    def of(cls, loop: Map | Flow, signature: Signature, points: np.ndarray) -> "ClosedLoop":
+        """`points` are samples, on which each function is held against its graph."""
+        opened = _Lazy(partial(_open_loop, loop, signature, points))
+        plant: Plant
+        if isinstance(loop, Map) and loop.controller is None:
+            plant = signature.closed_map(loop, points)
+            opened = _Lazy(OpenLoop(plant.graph, None))
+        else:
+            has_graphs = any(isinstance(part, Graph) for part in vars(loop).values())
+            is_traced_whole = isinstance(loop, Map) and loop.precision == "real" and not has_graphs
+            # A function may change once its caller has it back, but those of a file cannot.
+            if not (is_traced_whole and isinstance(loop.controller, Policy)):
+                opened = _Lazy(_open_loop(loop, signature, points))
+            plant = signature.closed_map(loop, points) if is_traced_whole else opened.get().closed()
+        if isinstance(plant, SampledFlow):
+            most = _MOST_TRACED_SUBSTEPS // (8 if plant.switches else 1)
+            plant = replace(plant, substeps=plant.substeps_for(points[:32], _TRACED_TOLERANCE, most))
+        return cls(plant, loop.precision, opened, _Lazy(partial(_cut, loop, signature, points, opened)))
 
     @property
-    def names(self) -> tuple[str, ...]:
-        return self.states + self.parameters + self.disturbances
+    def open(self) -> OpenLoop:
+        return self._open.get()
 
-    def closed_map(self, loop: Map, points: np.ndarray) -> SampledMap:
-        """Traced in one piece. `points` are samples, on which each function is held against its graph."""
+    @property
+    def weights(self) -> Weights:
+        weights = self._network.get()[1].weights if self._weights is None else self._weights
+        return jax.tree.map(lambda array: array.copy(), weights)
 
-        def closed(x: jax.Array, *held: jax.Array) -> Any:
-            return loop.step(x, _control(loop.controller, x, *held), *held)
-
-        step = loop.step if loop.controller is None else closed
-        return SampledMap(self._graph("step", step, points, self._arguments, len(self.states)))
-
-    def open_loop(self, loop: Map | Flow, points: np.ndarray) -> OpenLoop:
-        controller, width, size = self._controller(loop, points), len(self.names), len(self.states)
-        with_inputs = points if controller is None else np.hstack([points, controller.evaluate(points)])
-
-        def graph(role: str, function: Any, outputs: int | None, smooth: bool = False) -> Graph:
-            takes_inputs = controller is not None or self._takes_inputs(function)
-
-            def arguments(point: jax.Array) -> list[jax.Array]:
-                state, *held = self._arguments(point[:width])
-                return [state, *[point[width:]] * takes_inputs, *held]
-
-            return self._graph(role, function, with_inputs, arguments, outputs, smooth=smooth)
-
-        if isinstance(loop, Map):
-            return OpenLoop(graph("step", loop.step, size), controller)
-        discrete = self._positions(loop.discrete)
-        rates = graph("The derivative", loop.derivative, None if discrete else size, smooth=True)
-        update = graph("The update", loop.update, len(discrete)) if discrete else None
-        derivative = self._with_zero_rates(rates, discrete) if discrete else rates
-        return OpenLoop(derivative, controller, update, discrete, loop.period, loop.sampled)
-
-    def _controller(self, loop: Map | Flow, points: np.ndarray) -> Graph | None:
-        if loop.controller is None:
-            return None
-        function = loop.controller
-        function = (
-            function if isinstance(function, Graph) or not callable(function) else partial(_control, function)
-        )
-        is_continuous = isinstance(loop, Flow) and not loop.sampled
-        if loop.precision != "real":
-            raise InputError('precision = "float32" is not supported yet.')
-        return self._graph("The controller", function, points, self._arguments, None, smooth=is_continuous)
-
-    def _takes_inputs(self, function: Any) -> bool:
-        """Whether a plant with no controller still has an argument for `u`, which is then empty."""
-        return _required_arguments(function) == 2 + self.takes_parameters + self.takes_disturbances
-
-    def _positions(self, states: Sequence[int | str]) -> tuple[int, ...]:
-        known = {name: k for k, name in enumerate(self.states)} | {k: k for k in range(len(self.states))}
-        for state in states:
-            if state not in known:
-                raise InputError(f"`discrete` has {state!r}, which is none of the states {self.states}.")
-        positions = tuple(known[state] for state in states)
-        if len(set(positions)) < len(positions):
-            raise InputError(f"`discrete` has a state twice: {list(states)}.")
-        return positions
-
-    def _with_zero_rates(self, rates: Graph, discrete: tuple[int, ...]) -> Graph:
-        """The derivative of all the states, from one that may leave out the discrete ones."""
-        size, last = len(self.states), rates.nodes[-1]
-        fields = {name: getattr(last, name) for name in ("weights", "bias", "weight_error", "bias_error")}
-        if rates.output_size == size:
-            for k in (k for k in discrete if any(rows[k].any() for rows in fields.values())):
-                raise InputError(
-                    f"The state {self.states[k]} is discrete, but its derivative is not 0. {RESETS}"
-                )
-            return rates
-        if rates.output_size != size - len(discrete):
-            raise InputError(
-                f"The derivative gives {rates.output_size} rates, but {size - len(discrete)} states flow."
-            )
-        before = np.sort(discrete) - np.arange(len(discrete))
-        padded = {name: np.insert(rows, before, 0.0, axis=0) for name, rows in fields.items()}
-        return Graph(rates.input_size, (*rates.nodes[:-1], replace(last, **padded)))
-
-    def _arguments(self, point: jax.Array) -> list[jax.Array]:
-        size, carried = len(self.states), len(self.states) + len(self.parameters)
-        if not (self.takes_disturbances or self.takes_parameters):
-            return [point]
-        held = [point[carried:]] * self.takes_disturbances + [point[size:carried]] * self.takes_parameters
-        return [point[:size], *held]
-
-    def _graph(
-        self,
-        role: str,
-        function: Any,
-        points: np.ndarray,
-        arguments: Callable[[jax.Array], list[jax.Array]],
-        outputs: int | None,
-        *,
-        smooth: bool = False,
-    ) -> Graph:
-        width = points.shape[1]
-        if isinstance(function, Graph):
-            graph = function
-        elif callable(function):
-            names = self.names + tuple(f"u{i}" for i in range(width - len(self.names)))
-            graph = graph_of(
-                lambda point: function(*arguments(jnp.asarray(point))), points, names, smooth=smooth
-            )
-        else:
-            raise InputError(f"{role} must be a JAX function, not {type(function).__name__}.")
-        if graph.input_size != width or outputs not in (None, graph.output_size):
-            raise InputError(
-                f"{role} maps {graph.input_size} numbers to {graph.output_size}, but the problem has "
-                f"{len(self.states)} states, {len(self.disturbances)} disturbances and "
-                f"{len(self.parameters)} parameters."
-            )
-        return graph
+    def with_weights(self, weights: Any) -> "ClosedLoop":
+        stages, network = self._network.get()
+        weights = network.checked(weights)
+        graph = network.graph(weights)
+        opened = replace(self.open, controller=stages.around(graph), real_controller=None)
+        if self.precision == "float32" and not is_traced(weights):
+            opened = _rounded(opened, stages, graph)
+        plant = opened.closed()
+        if isinstance(plant, SampledFlow) and isinstance(self.plant, SampledFlow):
+            plant = replace(plant, substeps=self.plant.substeps)
+        return replace(self, plant=plant, _open=_Lazy(opened), _weights=weights)
 
 
-def _control(controller: Any, state: jax.Array, *held: jax.Array) -> Any:
-    """A controller gets more than the state only if its signature asks for more."""
-    reads_all = isinstance(controller, Policy) or _required_arguments(controller) not in (1, None)
-    return controller(state, *held) if reads_all else controller(state)
+def _open_loop(loop: Map | Flow, signature: Signature, points: np.ndarray) -> OpenLoop:
+    opened = signature.open_loop(loop, points)
+    if loop.precision == "real" or loop.controller is None or opened.controller is None:
+        return opened
+    stages = signature.stages(loop.controller, points)
+    network = trace(stages.network, stages.observe.output_size) if stages.observe else opened.controller
+    return _rounded(opened, stages, network)
 
 
-def _required_arguments(function: Callable[..., Any]) -> int | None:
-    """How many positional arguments a function needs, if it says."""
-    try:
-        declared = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
-        return None
-    positional = [
-        each for each in declared if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD)
-    ]
-    return sum(each.default is each.empty for each in positional) or None
+def _rounded(opened: OpenLoop, stages: Stages, network: Graph) -> OpenLoop:
+    _refuse('precision = "float32" is not supported yet.')
+
+
+def _cut(
+    loop: Map | Flow, signature: Signature, points: np.ndarray, opened: _Lazy[OpenLoop]
+) -> tuple[Stages, CutNetwork]:
+    if loop.controller is None:
+        _refuse("The problem has no controller of its own. Give it as jnbf.Map(step, controller=policy).")
+    stages, known = signature.stages(loop.controller, points), opened.get()
+    network = CutNetwork.of(stages.network, stages.observe.output_size if stages.observe else points.shape[1])
+    graph = network.graph(network.weights)
+    graphs = stages.around(graph), known.real_controller or known.controller
+    now, before = (each.evaluate(points) for each in graphs if each)
+    # A switch may be decided otherwise at a few points, by rounding.
+    if np.isclose(now, before, rtol=1e-5, atol=1e-7, equal_nan=True).all(axis=1).mean() < 0.9:
+        _refuse("The controller has changed since the problem was made. Make the problem again.")
+    return stages._replace(network=graph), network
+
+
+def _refuse(message: str) -> NoReturn:
+    raise InputError(message)

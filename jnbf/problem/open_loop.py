@@ -25,6 +25,8 @@ class OpenLoop:
     period: float | None = field(default=None, metadata=STATIC)
     """None for a map."""
     sampled: bool = field(default=True, metadata=STATIC)
+    real_controller: Graph | None = None
+    """Where `controller` allows for float32 rounding, the same without that allowance."""
 
     def closed(self) -> Plant:
         """The plant under this controller. Graphs are joined with no arithmetic, so nothing is rounded."""

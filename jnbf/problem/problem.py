@@ -1,8 +1,9 @@
 """A closed loop, and what is asked of it."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -13,19 +14,20 @@ from jax.typing import ArrayLike
 from jnbf.errors import InputError
 from jnbf.graph import Graph, fuse
 from jnbf.graph.operations import Numbers
-from jnbf.precision import float64, is_traced
-from jnbf.problem.closed_loop import Signature, graph_of
-from jnbf.problem.loops import Flow, Map, Policy, checked_period
+from jnbf.precision import is_traced
+from jnbf.problem.closed_loop import ClosedLoop
+from jnbf.problem.loops import Flow, Map, checked_period
 from jnbf.problem.open_loop import OpenLoop
 from jnbf.problem.plants import Plant, SampledFlow
+from jnbf.problem.signature import Signature, graph_of
 from jnbf.problem.specification import Clause, Kind, Window, periods_of, window_of
 from jnbf.problem.vacuity import bounded_part, vacuity
+from jnbf.problem.weights import Weights
 from jnbf.sets import Box, Region, sample_box
 from jnbf.settings import Settings
 
 MAX_DIMENSION = 256
 _SAMPLES = 128
-_TRACED_TOLERANCE, _MOST_TRACED_SUBSTEPS = 1e-9, 256
 
 Sets = Box | Region | Sequence[Box | Region]
 
@@ -163,35 +165,47 @@ class Problem:
 
         names = (self.states, self.parameter_names, self.disturbance_names)
         signature = Signature(*names, parameters is not None, disturbances is not None)
-        loop, points = step if isinstance(step, Map | Flow) else Map(step), self._sample_points()
+        loop = step if isinstance(step, Map | Flow) else Map(step)
         self.precision = loop.precision
-        self._open_loop: OpenLoop | Callable[[], OpenLoop]
-        self.plant: Plant
+        self._loop = ClosedLoop.of(loop, signature, self._sample_points())
+        self.plant: Plant = self._loop.plant
         """The exact graphs of the closed loop."""
-        if isinstance(loop, Map) and loop.controller is None:
-            self.plant = signature.closed_map(loop, points)
-            self._open_loop = OpenLoop(self.plant.graph, None)
-        elif isinstance(loop, Map) and isinstance(loop.controller, Policy) and loop.precision == "real":
-            # A file's functions cannot change, so its two parts are traced only if they are asked for.
-            self.plant = signature.closed_map(loop, points)
-            self._open_loop = partial(signature.open_loop, loop, points)
-        else:
-            self._open_loop = signature.open_loop(loop, points)
-            self.plant = self._open_loop.closed()
-        if isinstance(plant := self.plant, SampledFlow):
-            most = _MOST_TRACED_SUBSTEPS // (8 if plant.switches else 1)
-            self.plant = replace(plant, substeps=plant.substeps_for(points[:32], _TRACED_TOLERANCE, most))
 
     @property
     def open_loop(self) -> OpenLoop:
         """The plant and the controller as separate graphs."""
-        if callable(self._open_loop):
-            with float64():
-                self._open_loop = self._open_loop()
-        return self._open_loop
+        return self._loop.open
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_open_loop": self.open_loop}
+    @property
+    def weights(self) -> Weights:
+        """A pytree of the controller's dense layers and convolutions: for each, its `weight` and `bias`.
+
+        A layer is a product with a constant array, so limits and scaling constants are no part of it.
+
+        Raises:
+            InputError: The loop was given as one function, with no controller of its own.
+        """
+        return self._loop.weights
+
+    def with_weights(self, weights: Weights) -> "Problem":
+        """The same problem with other weights. With traced ones, its `step` and `reach` are differentiable.
+
+        Raises:
+            InputError: They do not have the structure and the shapes of `weights`, or are not finite.
+
+        Examples:
+            >>> import jnbf
+            >>> loop = jnbf.Map(lambda x, u: x + u, controller=lambda x: np.array([[-0.5]]) @ x)
+            >>> problem = jnbf.Problem(loop, initial=jnbf.Box([1], [2]), safe=jnbf.Box([-3], [3]))
+            >>> gradient = jax.grad(lambda w: problem.with_weights(w).step([2.0])[0])(problem.weights)
+            >>> gradient[0]["weight"].tolist()
+            [[2.0]]
+        """
+        other = copy(self)
+        other._loop = self._loop.with_weights(weights)
+        other.plant, other.source = other._loop.plant, None  # The files hold the old weights.
+        vars(other).pop("fused_plant", None)
+        return other
 
     def in_target(self, states: np.ndarray) -> np.ndarray:
         """Whether each state is in the target, in float64."""
@@ -230,7 +244,9 @@ class Problem:
         Returns:
             NumPy float64 when called directly, and your own precision under a transformation.
         """
-        xp, kind = (jnp, float) if is_traced(states, disturbances, parameters) else (np, np.float64)
+        xp, kind = (
+            (jnp, float) if is_traced(states, disturbances, parameters, self.plant) else (np, np.float64)
+        )
         parts = [xp.asarray(states, kind)]
         if parts[0].shape[-1:] != (self.size,):
             raise InputError(
@@ -249,7 +265,7 @@ class Problem:
             except ValueError:
                 raise InputError(f"The {name} have shape {held.shape}, which does not fit {shape}.") from None
         # JAX may remember an array in another precision, but it has never seen a copy.
-        plant = self.plant if xp is np else jax.tree.map(np.array, self.plant)
+        plant = self.plant if xp is np else jax.tree.map(lambda array: array.copy(), self.plant)
         return plant.step(xp.concatenate(parts, axis=-1))
 
     def refuse_empty_sets(self) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jnbf.graph import OPERATIONS, Graph, Node, fuse
 from jnbf.graph.operations import Numbers, Pair
-from jnbf.precision import EPSILON, LARGEST, UNDERFLOW
+from jnbf.precision import EPSILON, LARGEST, UNDERFLOW, is_traced
 from jnbf.reachability.batches import module_of
 from jnbf.verify.intervals import sharpen
 
@@ -20,13 +20,16 @@ class Layer:
 
     def __init__(self, node: Node, sizes: list[int], rounding: float) -> None:
         self.node, self.operation, self.sources = node, OPERATIONS[node.operation], node.sources
-        self.weights, self.bias = np.array(node.weights.T, order="C"), np.array(node.bias)
+        self.weights, self.bias = node.weights.T.copy(), node.bias.copy()
         self.absolute = abs(self.weights)
         self._error_weights = (rounding * self.absolute + node.weight_error.T) * (1 + rounding)
         self._bias_error = (rounding * abs(node.bias) + node.bias_error) * (1 + rounding) + UNDERFLOW
         ends = np.cumsum([0, *(sizes[source] for source in node.sources)])
         self.columns = [slice(*pair) for pair in pairwise(ends)]
         """Where each source is among the operands."""
+        self._is_copy = self._is_zero = self._copied = np.zeros(0, bool)
+        if is_traced(node):
+            return
         is_exact = ~node.weight_error.any(axis=1) & (node.bias == 0) & (node.bias_error == 0)
         self._is_copy = is_exact & (np.count_nonzero(node.weights, axis=1) == 1) & (node.weights == 1).any(1)
         self._is_zero = is_exact & ~node.weights.any(axis=1)
@@ -96,7 +99,7 @@ class Layers:
 
     def __init__(self, graph: Graph) -> None:
         # JAX may remember an array in another precision, but it has never seen a copy.
-        self.graph = jax.tree.map(np.array, fuse(graph))
+        self.graph = jax.tree.map(lambda array: array.copy(), fuse(graph))
         sizes = self.graph.sizes
         self.rounding = 2 * (sum(len(node.bias) for node in self.graph.nodes) + sizes[0] + 32) * EPSILON
         self.layers = [Layer(node, sizes, self.rounding) for node in self.graph.nodes]

@@ -31,7 +31,8 @@ def reach(problem: Problem, box: Box, steps: int, *, substeps: int | None = None
 
     The box is carried forward as one zonotope, for all disturbances and parameters, with no splitting. The
     workspace and the requirements play no part. It is pure: it works under your `jit`, `vmap` and `grad`,
-    in your precision. The bounds are proved if that is float64, as it is when it is called directly.
+    in your precision, both in the box and in the weights of `problem.with_weights`. The bounds are proved if
+    that precision is float64, as it is when it is called directly.
 
     Args:
         problem: The loop.
@@ -63,11 +64,14 @@ def reach(problem: Problem, box: Box, steps: int, *, substeps: int | None = None
         substeps = max(min(plant.substeps, 64 if has_kink else _MOST_SUBSTEPS) // 2, _FEWEST_SUBSTEPS)
     _check_count("substeps", 1 if substeps is None else substeps, 1, _MOST_SUBSTEPS)
 
-    xp = jnp if is_traced(box) else np
+    if has_traced_weights := is_traced(problem.plant):
+        _check_differentiable(problem)
+
+    xp = jnp if has_traced_weights or is_traced(box) else np
     ends = xp.hstack([xp.asarray(end, float).reshape(-1, problem.size) for end in box])
     with np.errstate(all="ignore"):
         boxes = partial(_boxes, problem, steps, substeps or 1)
-        rows = boxes(ends) if xp is np else _differentiated_forward(boxes)(ends)
+        rows = boxes(ends) if xp is np or has_traced_weights else _differentiated_forward(boxes)(ends)
     return Box(
         *(end.reshape(*box.lower.shape[:-1], steps + 1, problem.size) for end in xp.split(rows, 2, axis=-1))
     )
@@ -142,6 +146,14 @@ def _scan(body: Callable[[State], tuple[State, tuple]], state: State, length: in
         state, output = body(state)
         outputs.append(output)
     return state, tuple(map(np.stack, zip(*outputs, strict=True)))
+
+
+def _check_differentiable(problem: Problem) -> None:
+    if problem.precision != "real" or not problem.open_loop.sampled:
+        raise InputError(
+            'reach takes traced weights only for a sampled controller with precision "real". '
+            "Train on that problem, and then give the weights to this one."
+        )
 
 
 def _check_count(name: str, count: object, least: int, most: int) -> None:

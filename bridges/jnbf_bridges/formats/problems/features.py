@@ -1,18 +1,21 @@
-"""Which problems a result folder of format 1 can hold. These lists are that format, so they never grow."""
+"""The oldest format of result folder that can hold a problem. These lists describe released formats."""
 
 import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
+from onnx import ModelProto
 
 from jnbf.graph import Graph
-from jnbf.problem import Problem
+from jnbf.problem import Problem, SampledFlow
 from jnbf_bridges.formats.problems.source import Source
 from jnbf_bridges.formats.problems.toml_text import parse_toml
 
 _FUNCTIONS = {"sin", "cos", "tan", "atan", "tanh", "sigmoid", "exp", "log", "sqrt", "abs", "relu", "clip"}
 _OPERATIONS = {*_FUNCTIONS, "identity", "reciprocal", "square", "power", "real_power", "product"}
+_FORMAT_3_KEYS = {"precision", "sampled", "discrete", "update_file"}
+_FORMAT_3_OPERATORS = re.compile(r"GRU|LSTM|RNN|QLinear|QGemm|MatMulInteger|ConvInteger|DynamicQuantize")
 _CALL = re.compile(r"(\w+)\s*\(")
 
 
@@ -30,13 +33,37 @@ def is_plain_map(problem: Problem) -> bool:
     return problem.has_workspace and not (timed or more)
 
 
+def oldest_format(problem: Problem) -> int:
+    """The first format whose reader knows everything that the problem's files would say."""
+    return 3 if _needs_format_3(problem) else 1 if fits_format_1(problem) else 2
+
+
+def _needs_format_3(problem: Problem) -> bool:
+    if problem.target or problem.precision != "real":
+        return True
+    if isinstance(plant := problem.plant, SampledFlow) and (
+        plant.discrete or plant.switches or not problem.open_loop.sampled
+    ):
+        return True
+    if not isinstance(source := problem.source, Source):
+        return False
+    document = parse_toml(source.text)
+    tables = [document.get(name, {}) for name in ("controller", "plant")]
+    models = [ModelProto.FromString(m.content) for m in source.models.values() if m.name.endswith(".onnx")]
+    return (
+        {"flow", "next"} <= document.keys()
+        or any(table.keys() & _FORMAT_3_KEYS or isinstance(table.get("output"), list) for table in tables)
+        or any(_FORMAT_3_OPERATORS.match(node.op_type) for model in models for node in model.graph.node)
+    )
+
+
 def fits_format_1(problem: Problem) -> bool:
     """Whether a reader of format 1 knows everything that the problem's files would say."""
     graphs = graphs_of((problem.plant, problem.initial, problem.unsafe))
     if not is_plain_map(problem) or any(n.operation not in _OPERATIONS for g in graphs for n in g.nodes):
         return False
     if not isinstance(source := problem.source, Source):
-        return True
+        return problem.open_loop.controller is None
     return all(model.name.endswith((".onnx", ".nnet")) for model in source.models.values()) and all(
         _is_spelt_as_in_format_1(key, table) for key, table in _tables(parse_toml(source.text))
     )

@@ -10,8 +10,8 @@ import numpy as np
 
 from jnbf.errors import InputError, suggest
 from jnbf.graph import trace
-from jnbf.problem.closed_loop import RESETS
 from jnbf.problem.loops import Flow, Map, Policy
+from jnbf.problem.signature import RESETS
 from jnbf.sets import Box, Region
 from jnbf_bridges.formats.files import located
 from jnbf_bridges.formats.networks.arrays import ARRAY_SUFFIXES
@@ -45,6 +45,7 @@ class ProblemParts:
         self._states, self._inputs = tables.states, tables.inputs
         self._held = [*tables.disturbances, *tables.parameters]
         self._discrete = [state for state in self._states if state in (tables.next or {})]
+        self._discrete = tables.plant.discrete if tables.plant else self._discrete
         self._observed: set[str] = set()
         _check_distinct([*self._states, *self._inputs, *self._held, *tables.constants, *tables.define])
         kinds: dict[str, Collection[str]] = {
@@ -166,7 +167,7 @@ class ProblemParts:
                 f"The dynamics must be in exactly one of [next] and [plant], or else in [flow].{found}"
             )
         if tables.plant is not None:
-            return self._plant_of(tables.plant, names), None
+            return self._plant_of(tables.plant, names), self._update_of(tables.plant, names)
         if tables.flow is None or tables.next is None:
             return self._equations(given[0], tables.next or tables.flow or {}, complete=True), None
         rates, update = self._equations("[flow]", tables.flow), self._equations("[next]", tables.next)
@@ -203,6 +204,15 @@ class ProblemParts:
         for key in sorted(table.model_fields_set & {"activation", "output"}):
             raise InputError(f"[plant] {key}: It has a meaning only beside the `file` of a network.")
         return self._linear_plant(matrices)
+
+    def _update_of(self, table: PlantTable, names: Sequence[str]) -> Function | None:
+        if not (table.discrete or table.update_file):
+            return None
+        if not (table.discrete and table.update_file and table.continuous):
+            raise InputError("[plant]: `discrete` and `update_file` go together, and with continuous = true.")
+        with located("[plant] update_file"):
+            network = self._network(NetworkTable(file=table.update_file), names, table.discrete)
+        return lambda *vectors: network.function(_joined(vectors))
 
     def _linear_plant(self, matrices: Mapping[str, Any]) -> Function:
         disturbances = list(self._tables.disturbances)

@@ -74,6 +74,8 @@ class ControllerTable(NetworkTable):
 
 class PlantTable(NetworkTable):
     continuous: bool = False
+    discrete: Names = []
+    update_file: str | None = None
     A: Matrix | None = None
     B: Matrix | None = None
     E: Matrix | None = None

@@ -12,7 +12,7 @@ import tomli_w
 
 from jnbf.errors import InputError
 from jnbf.graph import Graph, Node
-from jnbf.problem import Problem, SampledFlow
+from jnbf.problem import Problem
 from jnbf.sets import Box
 from jnbf.settings import Settings
 from jnbf_bridges.formats.networks.onnx.writer import graph_to_onnx
@@ -37,8 +37,7 @@ class _Description:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._models: dict[str, ModelFile] = {}
-        plant = problem.plant
-        controller = plant.controller if isinstance(plant, SampledFlow) else None
+        self._controller = controller = problem.open_loop.real_controller or problem.open_loop.controller
         inputs = [f"u{k}" for k in range(controller.output_size if controller else 0)]
         groups = (problem.states, problem.disturbance_names, problem.parameter_names, inputs)
         has_windows = any(clause.region.during is not None for clause in problem.clauses)
@@ -67,24 +66,34 @@ class _Description:
         return Source(tomli_w.dumps(given), self._models)
 
     def _dynamics(self) -> dict[str, Any]:
-        plant = self._problem.plant
+        problem, loop = self._problem, self._problem.open_loop
         # A graph reads (x, p, w, u), and a file's network (x, u, w, p).
         sizes = [len(names) for names in (self._states, self._parameters, self._disturbances, self._inputs)]
         x, p, w, u = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
-        if not isinstance(plant, SampledFlow):
-            return {"plant": {"file": self._stored(TRACED_PLANT, _reordered(plant.graph, np.r_[x, w, p]))}}
-        derivative = self._stored(TRACED_PLANT, _reordered(plant.derivative, np.r_[x, u, w, p]))
-        tables: dict[str, Any] = {"plant": {"file": derivative, "continuous": True}}
-        if plant.controller is not None:
-            controller = self._stored("controller.onnx", _reordered(plant.controller, np.r_[x, w, p]))
-            tables["controller"] = {"file": controller, "observe": OBSERVE_ALL}
+        plant: dict[str, Any] = {
+            "file": self._stored(TRACED_PLANT, _reordered(loop.dynamics, np.r_[x, u, w, p]))
+        }
+        tables = {"plant": plant}
+        if problem.is_flow:
+            plant["continuous"] = True
+        if loop.update is not None:
+            plant["discrete"] = [self._states[k] for k in loop.discrete]
+            plant["update_file"] = self._stored("update.onnx", _reordered(loop.update, np.r_[x, u, w, p]))
+        if self._controller is not None:
+            file = self._stored("controller.onnx", _reordered(self._controller, np.r_[x, w, p]))
+            tables["controller"] = {"file": file, "observe": OBSERVE_ALL}
+            if problem.precision != "real":
+                tables["controller"]["precision"] = problem.precision
+            if not loop.sampled:
+                tables["controller"]["sampled"] = False
         return tables
 
     def _sets(self, role: str) -> list[dict[str, Any]]:
         # `Problem.unsafe` is cut to the workspace, and a clause has its set as it was written.
         written = [clause.region for clause in self._problem.clauses if clause.kind == role]
+        regions = {"initial": self._problem.initial, "target": self._problem.target}.get(role, written)
         tables = []
-        for number, region in enumerate(self._problem.initial if role == "initial" else written, start=1):
+        for number, region in enumerate(regions, start=1):
             tables.append(table := _ranges(region.box, self._states))
             if isinstance(region.where, Graph):
                 table["where_file"] = self._stored(f"{role}_{number}_where.onnx", region.where)
@@ -136,7 +145,7 @@ def relocated_text(source: Source, names: Mapping[str, str]) -> str:
 
     # Editing the text keeps the user's comments and layout. It counts only if it reads back the same.
     edited = re.sub(
-        r"""(\b(?:where_)?file[ \t]*=[ \t]*)("[^"\n]*"|'[^'\n]*')""",
+        r"""(\b(?:where_|update_)?file[ \t]*=[ \t]*)("[^"\n]*"|'[^'\n]*')""",
         lambda found: found[1] + _renamed(found[2], names),
         source.text,
     )
@@ -149,10 +158,9 @@ def relocated_text(source: Source, names: Mapping[str, str]) -> str:
 def _model_references(document: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str]]:
     for name in ("controller", "plant", *SET_KEYS):
         tables = document.get(name, [])
-        key = "file" if name in ("controller", "plant") else "where_file"
-        yield from (
-            (table, key) for table in (tables if isinstance(tables, list) else [tables]) if key in table
-        )
+        keys = ("file", "update_file") if name in ("controller", "plant") else ("where_file",)
+        for table in tables if isinstance(tables, list) else [tables]:
+            yield from ((table, key) for key in keys if key in table)
 
 
 def _renamed(literal: str, names: Mapping[str, str]) -> str:
