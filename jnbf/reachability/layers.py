@@ -41,7 +41,8 @@ class Layer:
 
     def error(self, magnitudes: Numbers) -> Numbers:
         """How far the stored affine map, in floating point, may be from the one that is meant."""
-        return magnitudes @ self._error_weights + self._bias_error
+        error = magnitudes @ self._error_weights + self._bias_error
+        return error if module_of(error) is np else jax.lax.stop_gradient(error)  # It is only rounding.
 
     def summed(self, terms: Numbers) -> Numbers:
         """From a term for each argument to one for each unit: a product has two."""

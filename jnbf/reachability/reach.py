@@ -140,7 +140,10 @@ def _substep(stepper: FlowStepper, state: State, substeps: int) -> State:
 
 def _scan(body: Callable[[State], tuple[State, tuple]], state: State, length: int) -> tuple[State, tuple]:
     if state[0].xp is jnp:
-        return jax.lax.scan(lambda carry, _: body(carry), state, length=length)
+        # The reverse mode does each step again: storing its many small arrays is slow to compile.
+        return jax.lax.scan(
+            jax.checkpoint(lambda carry, _: body(carry), prevent_cse=False), state, length=length
+        )
     outputs = []
     for _ in range(length):
         state, output = body(state)
