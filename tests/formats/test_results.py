@@ -294,7 +294,7 @@ def test_a_damaged_or_pickled_checkpoint(checkpoint, problem, out):
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"format": 3}, "format 3, which is newer"),
+        ({"format": 4}, "format 4, which is newer"),
         ({"format": "1"}, "format: Expected"),
         ({"comparison": [[1, 0]]}, "comparison.*2 rows of 2"),
         ({"comparison": [[1, 0], [1]]}, "comparison.*2 rows of 2"),

@@ -19,19 +19,19 @@ from jnbf.result import Certificate, Counterexample, OpenCondition, Result, Stat
 from jnbf.settings import Settings, descriptions
 from jnbf_bridges.formats import limits
 from jnbf_bridges.formats.files import decode_text
-from jnbf_bridges.formats.problems.features import fits_format_1
+from jnbf_bridges.formats.problems.features import oldest_format
 from jnbf_bridges.formats.results.certificates import CODECS, certificates_of, result_fields
 from jnbf_bridges.formats.results.deployment import domain_warning
 from jnbf_bridges.formats.results.values import Boxes, Part, Row, boxes_of, rows_of, validated
 
-FORMAT = 2
+FORMAT = 3
 """The newest format that can be read. A result is written in the oldest that can hold it."""
 
 
 def result_to_json(result: Result) -> dict[str, Any]:
     """Plain values that any JSON reader accepts: a number that is not finite becomes null."""
     record: dict[str, Any] = {
-        "format": 1 if result.envelope is None and fits_format_1(result.problem) else 2,
+        "format": max(oldest_format(result.problem), 1 if result.envelope is None else 2),
         "status": result.status,
         **({"method": result.method} if result.method else {}),
         "message": result.message,
