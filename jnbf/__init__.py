@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 from jnbf.certificates.barrier.barrier import Barrier
 from jnbf.certificates.barrier.conditions import Requirement, barrier_conditions, requirements
-from jnbf.certificates.tube.certificate import Tube
 from jnbf.errors import InputError, UnsupportedOperation
 from jnbf.events import Checkpoint, Finished, Progress
 from jnbf.graph import Graph, trace
@@ -17,6 +16,7 @@ from jnbf.methods.barrier.learn.risk import Rates, risk
 from jnbf.methods.barrier.learn.samples import Samples, draw_samples
 from jnbf.methods.barrier.learn.training import train
 from jnbf.methods.falsifier import Falsification, Trajectory, falsify
+from jnbf.methods.tube.certificate import Tube
 from jnbf.problem import Flow, Problem
 from jnbf.problem.loops import Map
 from jnbf.reachability import reach

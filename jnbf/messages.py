@@ -1,11 +1,15 @@
 """Verdicts in words."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jnbf.certificates.trajectory.witness import Trajectory
 from jnbf.problem import Clause, Problem
+from jnbf.sets import Box
+
+if TYPE_CHECKING:
+    from jnbf.certificates.trajectory.witness import Trajectory
 
 BREAKING_VERBS = {"unsafe": "reaches", "safe": "is outside", "goal": "misses", "stay": "leaves"}
 
@@ -74,7 +78,7 @@ def _when(problem: Problem, clause: Clause) -> str:
     return f" from {opens} {'on' if np.isinf(clause.window.closes) else f'to {closes}'}"
 
 
-def unsafe_message(problem: Problem, trajectory: Trajectory) -> str:
+def unsafe_message(problem: Problem, trajectory: "Trajectory") -> str:
     first, last, steps = trajectory.states[0], trajectory.states[-1], len(trajectory.states) - 1
     clause = next((c for c in problem.clauses if c.name == trajectory.requirement), None)
     clause = clause or next((c for c in problem.clauses if c.broken_by(last)), problem.clauses[0])
@@ -107,3 +111,8 @@ def point_in_words(names: Sequence[str], values: np.ndarray, digits: int = 6) ->
     return (
         f"({', '.join(f'{name} = {value:.{digits}g}' for name, value in zip(names, values, strict=False))})"
     )
+
+
+def box_in_words(names: Sequence[str], box: Box, digits: int = 6) -> str:
+    ranges = zip(names, *box, strict=True)
+    return ", ".join(f"{name} in [{low:.{digits}g}, {high:.{digits}g}]" for name, low, high in ranges)

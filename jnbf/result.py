@@ -2,59 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
-import numpy as np
-
+from jnbf.certificates.findings import Counterexample as Counterexample
+from jnbf.certificates.findings import Finding as Finding
+from jnbf.certificates.findings import OpenCondition as OpenCondition
+from jnbf.certificates.findings import Status as Status
 from jnbf.certificates.trajectory.witness import Trajectory
 from jnbf.problem import Problem
+from jnbf.progress import OnProgress
 from jnbf.sets import Box
 from jnbf.settings import Settings
 from jnbf.verify.protocol import Verifier
 
 if TYPE_CHECKING:
     from jnbf.certificates.barrier.barrier import Barrier
-    from jnbf.events import OnEvent
-
-Status = Literal["certified", "unsafe", "refuted", "unknown"]
-
-
-@dataclass(frozen=True, eq=False)
-class Counterexample:
-    """A state, with a disturbance where one applies, at which a barrier breaks a condition."""
-
-    condition: str
-    """The condition's name."""
-    state: np.ndarray
-    """Where it is broken."""
-    disturbance: np.ndarray
-    """The condition's other inputs: any parameters, and then the disturbances."""
-
-
-@dataclass(frozen=True, eq=False)
-class OpenCondition:
-    """A condition that was not proved."""
-
-    condition: str
-    """The condition's name."""
-    reason: str
-    """Why it is open, in words."""
-    proved_share: float
-    """The share of the condition's domain that was proved, by volume."""
-    boxes: Box
-    """Where it is open: boxes of states as rows, the worst first. A violating state is a box of no width."""
-
-
-class Finding(NamedTuple):
-    """A method's answer, from which the driver makes a `Result`."""
-
-    status: Status
-    message: str
-    """When certified, what the proof rests on. Otherwise, what is wrong or open."""
-    details: Mapping[str, Any] = {}
-    """Fields of the result."""
-    advice: str = ""
-    """When unknown, what to try."""
 
 
 @runtime_checkable
@@ -66,7 +28,7 @@ class Certificate(Protocol):
         """The name of the method that makes it."""
 
     def check(
-        self, problem: Problem, deadline: float, verifier: Verifier | None, on_event: "OnEvent | None"
+        self, problem: Problem, deadline: float, verifier: Verifier | None, on_event: OnProgress | None
     ) -> Finding:
         """Prove again, trusting nothing in it, that it certifies the problem. `jnbf.check` calls this."""
 
@@ -107,6 +69,8 @@ class Result:
     """What `check` proves again: the barrier, or the tube."""
     envelope: Box | None = field(default=None, repr=False)
     """With a tube, a box for each sampling instant, as rows. With no horizon, the last holds ever after."""
+    time_may_help: bool = False
+    """When `unknown`, whether a method was still making progress when it was stopped."""
 
     def __post_init__(self) -> None:
         # `barrier` leads, so that replacing it replaces the certificate.
@@ -117,6 +81,15 @@ class Result:
     def method(self) -> str | None:
         """`barrier` or `tube`, when certified."""
         return self.certificate.method if self.status == "certified" and self.certificate else None
+
+    @property
+    def last_step(self) -> int | None:
+        """The last sample with a trajectory still running, if all have left or reached the target by then.
+
+        Any later rows of `envelope` hold no state. It is None unless a tube shows that all trajectories end.
+        """
+        last = getattr(self.certificate, "last_step", None) if self.method else None
+        return None if last == self.problem.steps and not self.problem.target else last
 
     @property
     def lookahead(self) -> int | None:

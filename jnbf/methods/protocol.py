@@ -7,16 +7,17 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from jnbf.events import Checkpoint, OnEvent, Progress, Stage
+from jnbf.certificates.findings import Finding
+from jnbf.events import Checkpoint, OnEvent
 from jnbf.problem import Problem
-from jnbf.result import Finding
+from jnbf.progress import Progress, Stage
 from jnbf.scheduler import Call, Stopwatch
 from jnbf.sets import Box
 from jnbf.settings import Settings
 from jnbf.verify.protocol import Verifier
 
-ON_COURSE = 8.0
-"""The promise of a search that expects to finish."""
+EXPECTS_TO_FINISH = 8.0
+"""The priority of a search that expects to finish."""
 
 
 class TimeUp(Exception):
@@ -41,12 +42,17 @@ class Context:
     active_searches: Callable[[], int] = lambda: 1
     """How many searches, over all seeds and methods, share the time that is left."""
     longest_call: Callable[[], float] = lambda: np.inf
-    """The most seconds that a search may spend between two pauses, while another method waits."""
+    """The most work that a search may do between two pauses, while another method waits."""
     watch: Stopwatch = field(default_factory=Stopwatch)
     visited: np.ndarray | None = None
     """States of simulated trajectories, as rows."""
     envelope: Box | None = None
     """A box that a tube suggests for the reachable states. It is a hint, and no proof."""
+    work: float = 0.0
+    """What the searches have done, in nominal seconds: estimated from counts, and so the same on any machine.
+
+    Each search adds to it. Turns are shared by it, and only the deadline is on the clock.
+    """
 
     def check_time(self) -> float:
         """The seconds that are left. If there are none, it raises `TimeUp`."""
@@ -69,7 +75,7 @@ class Pause:
     """A search lets the driver save it, falsify, and give another method a turn."""
 
     priority: float = 1.0
-    """How much time it deserves beside the other methods."""
+    """How much work it deserves beside the other methods."""
     suspects: np.ndarray | None = None
     """Points, as rows, through which an unsafe trajectory may pass."""
     falsify: bool = False
@@ -85,7 +91,7 @@ class Search(Protocol):
     """One method at work on one run."""
 
     def steps(self) -> SearchSteps:
-        """Search, until the finding is `certified`, or `unknown` for a reason that time cannot mend."""
+        """Search, until the kernel gives `certified`, or it is `unknown` for a reason that time cannot mend."""
 
     def standing(self, final: bool) -> Finding:
         """What is open now. Unless `final`, it must be quick."""
@@ -103,5 +109,5 @@ class Method(NamedTuple):
     search: Callable[[Context], Search]
     refusal: Callable[[Problem], str]
     """Why it cannot take a problem; empty if it can."""
-    start_up_seconds: float = 0.0
+    start_up_work: float = 0.0
     """Roughly what its first turn costs, for which a cheaper method goes first."""

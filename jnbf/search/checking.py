@@ -2,6 +2,7 @@
 
 import time
 
+from jnbf.certificates.findings import Finding, Unproved
 from jnbf.errors import InputError
 from jnbf.events import OnEvent
 from jnbf.messages import certified_message
@@ -42,11 +43,17 @@ def check(
         )
     problem.refuse_empty_sets()
     start = time.monotonic()
-    finding = barrier.check(problem, start + Settings(timeout=timeout).timeout, verifier, on_event)
-    message, exit_step = f"{finding.message} {finding.advice}".strip(), None
+    try:
+        deadline = start + Settings(timeout=timeout).timeout
+        finding = barrier.check(problem, deadline, verifier, on_event).accepted(problem, verifier)
+    except Unproved as fault:
+        finding = Finding("unknown", f"The proof was refused: {fault}.")
+    sentences = finding.message, finding.advice, "Try a longer timeout." * finding.time_may_help
+    message, exit_step = " ".join(filter(None, sentences)), None
     if finding.status == "certified":
         exit_step = first_exit(problem)
         message = certified_message(problem, finding.message, exit_step)
     elapsed = time.monotonic() - start
     seconds = {"verify": elapsed, "total": elapsed}
-    return Result(finding.status, message, problem, exit_step=exit_step, seconds=seconds, **finding.details)
+    fields = {"exit_step": exit_step, "seconds": seconds, "time_may_help": finding.time_may_help}
+    return Result(finding.status, message, problem, **{**finding.details, **fields})

@@ -6,11 +6,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from jnbf.certificates.trajectory.witness import Trajectory
+from jnbf.certificates.findings import Finding, Status, Unproved
+from jnbf.certificates.trajectory.witness import Trajectory, prove_unsafe
 from jnbf.events import Checkpoint
-from jnbf.messages import certified_message, unsafe_message
+from jnbf.messages import certified_message
 from jnbf.methods.protocol import Context, Pause, Search, SearchSteps, TimeUp
-from jnbf.result import Finding, Result, Status
+from jnbf.result import Result
 from jnbf.scheduler import Steps
 from jnbf.search.falsifier import Falsifier
 from jnbf.search.methods import METHODS
@@ -39,10 +40,9 @@ class Run:
     """Gives the next turn to the method that has had the least time for its promise."""
 
     def __init__(self, context: Context, methods: Sequence[str], active_runs: Callable[[], int]) -> None:
-        self.context = context
+        self.context, self._problem, self._verifier = context, context.problem, context.verifier
         self._contenders = [
-            _Contender(name, METHODS[name].search(context), METHODS[name].start_up_seconds)
-            for name in methods
+            _Contender(name, METHODS[name].search(context), METHODS[name].start_up_work) for name in methods
         ]
         context.active_searches = lambda: active_runs() * len(self._active())
         context.longest_call = self._longest_call
@@ -56,9 +56,7 @@ class Run:
                 contender = min(active, key=lambda each: each.seconds / each.priority)
                 if (result := (yield from self._turn(contender))) is not None:
                     return result
-            if found := self._falsifier.last_search():
-                return self._unsafe(found)
-            return self._give_up("")
+            return self._unsafe(self._falsifier.last_search()) or self._give_up("")
         except TimeUp:
             return self._give_up(f"No certificate was found in {self.context.settings.timeout:g} s.")
 
@@ -77,10 +75,9 @@ class Run:
             try:
                 request = contender.steps.send(reply)
             except StopIteration as stop:
-                if stop.value.status == "certified":
-                    return self._certified(stop.value)
-                contender.impasse = stop.value
-                return None
+                return self._judged(contender, stop.value)
+            except Unproved as fault:
+                return self._judged(contender, _refused(contender.name, fault))
             if not isinstance(request, Pause):
                 reply = yield request
                 continue
@@ -89,35 +86,48 @@ class Run:
             if request.ends_turn:
                 contender.seconds += self.context.watch.totals()["total"] - start
                 contender.priority = request.priority
-            if found := self._falsifier.answer(request):
-                return self._unsafe(found)
+            if result := self._unsafe(self._falsifier.answer(request)):
+                return result
             if request.ends_turn:
                 return None
 
-    def _certified(self, finding: Finding) -> Result:
-        message = certified_message(self.context.problem, finding.message, self._falsifier.look_for_exit())
-        return self._result("certified", message, dict(finding.details))
+    def _judged(self, contender: _Contender, finding: Finding) -> Result | None:
+        """The result, if a search ends with the kernel's verdict. Otherwise that search is over."""
+        try:
+            finding = finding.accepted(self._problem, self._verifier)
+        except Unproved as fault:
+            finding = _refused(contender.name, fault)
+        if finding.status == "certified":
+            message = certified_message(self._problem, finding.message, self._falsifier.look_for_exit())
+            return self._result("certified", message, dict(finding.details))
+        contender.impasse = finding
+        return self._unsafe(finding.details["trajectory"]) if finding.status == "unsafe" else None
 
-    def _unsafe(self, trajectory: Trajectory) -> Result:
-        message = unsafe_message(self.context.problem, trajectory)
+    def _unsafe(self, trajectory: Trajectory | None) -> Result | None:
+        """The result, if the kernel proves that this is a witness."""
+        if trajectory is None or not (
+            finding := prove_unsafe(self._problem, trajectory, self.context.deadline)
+        ):
+            return None
         details = self._details(self._standings(final=False)) | {"open_condition": None}
-        return self._result("unsafe", message, details | {"trajectory": trajectory})
+        return self._result("unsafe", finding.message, details | dict(finding.details))
 
     def _give_up(self, cause: str) -> Result:
         standings = self._standings(final=True)
         sentences = [cause, *(part for each in standings for part in (each.message, each.advice))]
+        if time_may_help := any(each.time_may_help for each in standings):
+            sentences.append("Try a longer timeout.")
         names = [each.name for each in self._contenders]
-        if any(
-            name not in names and not each.refusal(self.context.problem) for name, each in METHODS.items()
-        ):
+        if any(name not in names and not each.refusal(self._problem) for name, each in METHODS.items()):
             sentences.append(f"`jnbf prove` (jnbf.prove) is not limited to a {names[0]}, and may settle it.")
-        return self._result("unknown", " ".join(filter(None, sentences)), self._details(standings))
+        details = self._details(standings) | {"time_may_help": time_may_help}
+        return self._result("unknown", " ".join(filter(None, sentences)), details)
 
     def unknown(self, cause: str) -> Result:
         """The best that each method has so far, with what is open."""
         standings = self._standings(final=False)
         message = " ".join(filter(None, [cause, *(each.message for each in standings)]))
-        return self._result("unknown", message, self._details(standings))
+        return self._result("unknown", message, self._details(standings) | {"time_may_help": True})
 
     def _standings(self, final: bool) -> list[Finding]:
         return [each.impasse or each.search.standing(final) for each in self._contenders]
@@ -131,7 +141,7 @@ class Run:
         return Result(
             status,
             message,
-            context.problem,
+            self._problem,
             exit_step=self._falsifier.exit_step,
             seed=int.from_bytes(context.key.astype(">u4").tobytes()),
             settings=context.settings,
@@ -161,3 +171,7 @@ class Run:
         self.context.watch.seconds.update(
             {k: v for k, v in checkpoint.result.seconds.items() if k != "total"}
         )
+
+
+def _refused(method: str, fault: Unproved) -> Finding:
+    return Finding("unknown", f"The {method}'s proof was refused: {fault}. That is a fault in jnbf.")

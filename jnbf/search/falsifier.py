@@ -8,7 +8,7 @@ import numpy as np
 
 from jnbf.methods.falsifier import Trajectory, falsify, falsify_through, first_exit
 from jnbf.methods.falsifier.search import earliest
-from jnbf.methods.protocol import ON_COURSE, Context, Pause
+from jnbf.methods.protocol import EXPECTS_TO_FINISH, Context, Pause
 from jnbf.sets import generator, new_key
 
 _QUICK_STREAM, _LEAD_STREAM, _THOROUGH_STREAM = 2**31, 2**31 + 1, 2**31 + 2
@@ -40,7 +40,7 @@ class Falsifier:
         if not context.settings.falsify or self._seconds > _ALLOWANCE_SECONDS + _SHARE * lasted:
             return None
         found = self._follow_lead()
-        overdue = _OVERDUE_SECONDS * (_PATIENCE if pause.priority >= ON_COURSE else 1)
+        overdue = _OVERDUE_SECONDS * (_PATIENCE if pause.priority >= EXPECTS_TO_FINISH else 1)
         is_overdue = lasted > min(overdue, context.settings.timeout / 3) * 4**self._thorough
         if found is None and (pause.falsify or is_overdue):
             is_thorough = bool(self._quick) and (is_overdue or lasted > _COMPILING_SECONDS)

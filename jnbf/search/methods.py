@@ -9,7 +9,7 @@ from jnbf.problem import Problem
 
 METHODS = {
     "tube": Method(tube.TubeSearch, tube.refusal),
-    "barrier": Method(rounds.BarrierSearch, conditions.refusal, start_up_seconds=1.5),
+    "barrier": Method(rounds.BarrierSearch, conditions.refusal, start_up_work=1.5),
 }
 
 

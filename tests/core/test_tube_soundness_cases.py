@@ -10,11 +10,9 @@ import pytest
 import jnbf
 from jnbf import Box
 from jnbf.certificates.tube.covers import Cover
-from jnbf.certificates.tube.propagator import Propagator
-from jnbf.certificates.tube.task import Outcome, ReachTask
+from jnbf.certificates.tube.propagator import Landing, Outcome, Propagator, Scheme
 from jnbf.methods.falsifier import replays
 from jnbf.reachability.batches import take
-from jnbf.reachability.stepping import stepper_for
 
 exact = np.vectorize(Fraction, otypes=[object])
 
@@ -86,14 +84,17 @@ def test_some_branch_of_a_chattering_loop_holds_each_exact_state(seed):
 
 def follow(problem):
     """How the initial set ends as one piece, and its branches after each step."""
-    unit, cover, moves = np.ones(problem.size), Cover.whole(problem.initial[0].box), []
-    task = ReachTask(problem, stepper_for(problem, unit, 6), unit, [cover], False)
-    task.watch = lambda move, _: moves.append(jax.tree.map(np.copy, move.substep.end))
-    propagator = Propagator(task, 1)
-    ending = propagator.advance(cover.pieces)
-    while ending is None:
-        ending = propagator.advance(None)
-    return ending.outcome[0], moves
+    cover, moves = Cover.whole(problem.initial[0].box), []
+
+    def review(rows, move, _):
+        moves.extend([jax.tree.map(np.copy, move.substep.end)] if move else [])
+        return 0 * rows.outcome
+
+    propagator = Propagator(Scheme(problem, np.ones(problem.size), 6), [cover], False, 1, 1)
+    ended = propagator.advance(cover.pieces, Landing(), review)
+    while ended is None:
+        ended = propagator.advance(None, Landing(), review)
+    return ended[1].outcome[0], moves
 
 
 def holds(zonotope, state):

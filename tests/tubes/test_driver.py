@@ -170,7 +170,7 @@ def test_the_same_key_gives_the_same_tube():
 @pytest.fixture
 def events(monkeypatch):
     """Those of a run whose turns are as short as they can be."""
-    monkeypatch.setattr("jnbf.methods.tube.turns._TURN_SECONDS", 0)
+    monkeypatch.setattr("jnbf.methods.tube.turns._TURN_WORK", 0)
     events = []
     by_tube(logistic(8), on_event=events.append)
     return events

@@ -2,14 +2,20 @@
 
 import math
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from jnbf.certificates.findings import Finding
+from jnbf.certificates.theorem import unsafe
 from jnbf.certificates.trajectory.confirmation import confirm
+from jnbf.messages import unsafe_message
 from jnbf.problem import Clause, Problem
 
 _DRIFT = 1e-6
 """Machines round differently, so a recorded state may be this share of the extent from its replay."""
+_last_proved: WeakKeyDictionary[Problem, tuple[Any, Any]] = WeakKeyDictionary()
+"""The latest witness of each problem, with its states, so that the driver's replay proves nothing twice."""
 
 
 class _Samples(NamedTuple):
@@ -58,19 +64,27 @@ def witness(
     deadline: float = math.inf,
 ) -> Trajectory | None:
     """The trajectory from a state and parameters, if it is proved to break `clause` after `time` periods."""
-    disturbances = disturbances[: math.ceil(time)].copy()
-    states = confirm(problem, start.copy(), disturbances, clause, time, deadline)
+    start, disturbances = np.array(start, np.float64), np.array(disturbances[: math.ceil(time)], np.float64)
+    seconds = time * (problem.period or 1)
+    claim = (start.tobytes(), disturbances.tobytes(), clause, seconds)
+    known, states = _last_proved.get(problem, (None, None))
+    if known != claim:
+        states = confirm(problem, start.copy(), disturbances, clause, time, deadline)
     if states is None:
         return None
-    samples, parameters, seconds = (
-        states[: math.floor(time) + 1],
-        start[problem.size :].copy(),
-        time * (problem.period or 1),
-    )
+    _last_proved[problem], states = (claim, states), states.copy()
+    samples, parameters = states[: math.floor(time) + 1], start[problem.size :].copy()
     return Trajectory(samples, disturbances, parameters, seconds, clause.name, states[-1])
 
 
-def replayed(problem: Problem, trajectory: Trajectory) -> Trajectory | None:
+def prove_unsafe(problem: Problem, trajectory: Trajectory, deadline: float = math.inf) -> Finding | None:
+    """`unsafe`, if the trajectory is `replayed`."""
+    if (proved := replayed(problem, trajectory, deadline)) is None:
+        return None
+    return unsafe(problem, unsafe_message(problem, proved), trajectory=proved)
+
+
+def replayed(problem: Problem, trajectory: Trajectory, deadline: float = math.inf) -> Trajectory | None:
     """The trajectory as it is found again from its first state, if it shows the problem to be unsafe.
 
     Nothing in it is trusted. It must start in the initial set, with allowed parameters and disturbances, be
@@ -80,6 +94,7 @@ def replayed(problem: Problem, trajectory: Trajectory) -> Trajectory | None:
     Args:
         problem: The loop, and what is asked of it.
         trajectory: A witness, such as that of a saved result.
+        deadline: The `time.monotonic()` at which to give up.
 
     Returns:
         The trajectory with every field filled in, or None if it shows nothing.
@@ -96,10 +111,11 @@ def replayed(problem: Problem, trajectory: Trajectory) -> Trajectory | None:
     if trajectory.parameters.shape != (problem.parameters.size,):
         return None
     start, disturbances = np.append(states[0], trajectory.parameters), disturbances.reshape(shape)
-    clauses = [clause for clause in problem.clauses if trajectory.requirement in (None, clause.name)]
+    clauses = [each for each in (*problem.clauses, problem.deadline) if each is not None]
+    clauses = [clause for clause in clauses if trajectory.requirement in (None, clause.name)]
     with np.errstate(all="ignore"):
         for clause in sorted(clauses, key=lambda clause: not clause.broken_by(states[-1])):
-            if again := witness(problem, start, disturbances, clause, time):
+            if again := witness(problem, start, disturbances, clause, time, deadline):
                 pairs = (states, again.states), (trajectory.final_state, again.final_state)
                 return again if all(_matches(problem, *pair) for pair in pairs) else None
     return None

@@ -1,5 +1,6 @@
 """A set, and the pieces that it is cut into. The sides of a piece are n coordinates, then the parameters."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -25,7 +26,7 @@ class Pieces(NamedTuple):
     cover: np.ndarray
     """Which set it is a piece of."""
     depth: np.ndarray
-    """How often it has been halved or made more precise."""
+    """For the search: how often it has been halved or made more precise."""
     is_probe: np.ndarray
     """Whether it is one point, followed only to learn whether smaller pieces could help."""
 
@@ -58,6 +59,18 @@ class Cover:
     frame: Frame | None = None
     holes: Pieces | None = None
     """Parts of the box that a recurrent set leaves out. They stand in for pieces."""
+
+    def __post_init__(self) -> None:
+        # A proof may rely on this set, so it must not change afterwards.
+        for array in (
+            *self.box,
+            *(self.holes or ()),
+            *((self.frame.center, self.frame.axes) if self.frame else ()),
+        ):
+            array.flags.writeable = False
+
+    def is_same_set(self, other: "Cover") -> bool:
+        return self.box is other.box and self.frame is other.frame and self.holes is other.holes
 
     @classmethod
     def whole(cls, box: Box, frame: Frame | None = None) -> "Cover":
@@ -100,23 +113,21 @@ def meets(lower: np.ndarray, upper: np.ndarray, holes: Pieces) -> np.ndarray:
     return found
 
 
-def landings(targets: list[Cover], sets: Zonotope, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """`[sets, targets]`: whether each set is in each target, and how far it reaches, in its radii."""
-    ranges = {
-        frame: frame.ranges(sets) for frame in {target.frame for target in targets} if frame is not None
-    }
+def landings(covers: Sequence[Cover], sets: Zonotope, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """`[sets, covers]`: whether each set is in each cover, and how far it extends, in the cover's widths."""
+    ranges = {frame: frame.ranges(sets) for frame in {cover.frame for cover in covers} if frame is not None}
     inside, reaches = [], []
-    for target in targets:
+    for cover in covers:
         lower, upper = (
-            (sets.lower[:, :size], sets.upper[:, :size]) if target.frame is None else ranges[target.frame]
+            (sets.lower[:, :size], sets.upper[:, :size]) if cover.frame is None else ranges[cover.frame]
         )
-        least, most = target.box.lower[:size], target.box.upper[:size]
+        least, most = cover.box.lower[:size], cover.box.upper[:size]
         inside.append(rows := ((lower >= least) & (upper <= most)).all(axis=-1))
-        if target.holes is not None:
+        if cover.holes is not None:
             ends = (
                 np.hstack([each, whole[:, size:]])[rows]
                 for each, whole in ((lower, sets.lower), (upper, sets.upper))
             )
-            rows[rows] = ~meets(next(ends), next(ends), target.holes)
+            rows[rows] = ~meets(next(ends), next(ends), cover.holes)
         reaches.append((np.maximum(upper - least, most - lower) / (most - least + UNDERFLOW)).max(axis=-1))
     return np.stack(inside, axis=-1), np.stack(reaches, axis=-1)

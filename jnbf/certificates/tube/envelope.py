@@ -45,7 +45,5 @@ def as_claim(problem: Problem, envelope: Box) -> Box:
         lower, upper = lower[:count], upper[:count]
     margin = _MARGIN * (upper - lower) + 1e-12 * np.maximum(-lower, upper)
     margin[0] *= len(margin) == 1
-    return Box(
-        np.maximum(lower - margin, problem.workspace.lower),
-        np.minimum(upper + margin, problem.workspace.upper),
-    )
+    floor, ceiling = problem.workspace
+    return Box(np.maximum(lower - margin, floor), np.minimum(upper + margin, ceiling))

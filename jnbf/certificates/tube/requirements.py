@@ -1,4 +1,7 @@
-"""A problem's clauses, held against sets at a sample and between two."""
+"""A problem's clauses, held against sets at a sample and between two.
+
+A clause binds a trajectory up to and including its first moment outside the workspace.
+"""
 
 import math
 
@@ -6,11 +9,11 @@ import numpy as np
 
 from jnbf.graph.operations import Pair
 from jnbf.precision import EPSILON, UNDERFLOW
-from jnbf.problem import Problem
+from jnbf.problem import Problem, SampledFlow
 from jnbf.reachability.batches import take
 from jnbf.reachability.regions import Shape
 from jnbf.reachability.stepping import Move
-from jnbf.reachability.zonotope import Zonotope, times
+from jnbf.reachability.zonotope import Zonotope
 from jnbf.sets import Box
 
 NONE_OPEN = -1
@@ -22,15 +25,17 @@ def first_landing(problem: Problem) -> int:
     return math.ceil(max((c.window.closes for c in problem.clauses if c.window.closes < end), default=0))
 
 
-def _room(problem: Problem) -> Box:
-    """A state outside this box binds no more, even before the first sample outside the workspace."""
-    floor, ceiling = problem.workspace
-    # The falsifier counts all of the period in which a flow leaves, if a set shares the face that it crosses.
-    boxes = [clause.region.box for clause in problem.clauses if clause.kind == "unsafe"]
-    if not problem.is_flow or any(((box.upper == floor) | (box.lower == ceiling)).any() for box in boxes):
-        return Box.everywhere(problem.size)
-    # A flow that leaves a safe set and the workspace through one face must not pass.
-    return Box(np.nextafter(floor - UNDERFLOW, -np.inf), np.nextafter(ceiling + UNDERFLOW, np.inf))
+def _room(problem: Problem, discrete: np.ndarray) -> Box:
+    """A box that holds a flow's state until just after it leaves the workspace. Beyond it nothing is asked.
+
+    A state that jumps at the samples, as all of a map's do, may be anywhere when it is first outside.
+    """
+    floor, ceiling = _widened(*problem.workspace)
+    return Box(np.where(discrete, -np.inf, floor), np.where(discrete, np.inf, ceiling))
+
+
+def _widened(lower: np.ndarray, upper: np.ndarray) -> Pair:
+    return np.nextafter(lower - UNDERFLOW, -np.inf), np.nextafter(upper + UNDERFLOW, np.inf)
 
 
 class Requirements:
@@ -38,30 +43,41 @@ class Requirements:
 
     def __init__(self, problem: Problem, is_recurrent: bool) -> None:
         self._size, self._clauses = problem.size, problem.clauses
-        self._shapes = [Shape(clause.region) for clause in problem.clauses]
-        opens, closes = np.array([clause.window for clause in problem.clauses], float).T
+        self.shapes = [Shape(clause.region) for clause in problem.clauses]
+        opens, closes = np.array([clause.window for clause in problem.clauses], float).reshape(-1, 2).T
         if is_recurrent:
             lasts = closes >= (math.inf if problem.steps is None else problem.steps)
             opens, closes = np.where(lasts, 0.0, np.inf), np.where(lasts, np.inf, -np.inf)
         # An end between two samples was rounded when it was divided by the period.
-        self._opens = np.where(opens == np.floor(opens), opens, opens * (1 - 4 * EPSILON))
-        self._closes = np.where(closes == np.floor(closes), closes, closes * (1 + 4 * EPSILON))
-        self.room = _room(problem)
+        self.opens = np.where(opens == np.floor(opens), opens, opens * (1 - 4 * EPSILON))
+        self.closes = np.where(closes == np.floor(closes), closes, closes * (1 + 4 * EPSILON))
+        self._discrete, self._workspace = np.full(problem.size, True), problem.workspace
+        if isinstance(problem.plant, SampledFlow):
+            self._discrete = np.isin(np.arange(problem.size), problem.plant.discrete)
+        self.room = _room(problem, self._discrete)
 
     def open_at(self, sets: Zonotope, moments: np.ndarray) -> np.ndarray:
         """For each set, a clause that it may break at its time, or `NONE_OPEN`."""
-        applies = (moments[:, None] >= self._opens) & (moments[:, None] <= self._closes)
-        return self._first_open(sets.coordinates(0, self._size), applies)
+        applies = (moments[:, None] >= self.opens) & (moments[:, None] <= self.closes)
+        sets, moves = sets.coordinates(0, self._size), ~self._discrete
+        if moves.any() and self._discrete.any():
+            # Where a discrete state may have jumped out of the workspace, the next instants count too.
+            is_out = (sets.lower < self._workspace.lower) | (sets.upper > self._workspace.upper)
+            grows = (is_out & self._discrete).any(axis=-1, keepdims=True) & moves
+            lower, upper = np.where(grows, _widened(sets.lower, sets.upper), (sets.lower, sets.upper))
+            slack = np.where(grows, np.nextafter(sets.slack + UNDERFLOW, np.inf), sets.slack)
+            sets = sets._replace(slack=slack, lower=lower, upper=upper)
+        return self._first_open(sets, applies)
 
     def open_during(self, move: Move, rows: np.ndarray) -> np.ndarray:
         """The same, between the two ends of a flow's step and while the workspace has not been left."""
         start = move.front.step + move.front.phase
-        applies = (start[:, None] < self._closes) & ((start + move.length)[:, None] > self._opens)
+        applies = (start[:, None] < self.closes) & ((start + move.length)[:, None] > self.opens)
         lower, upper = (
             np.maximum(move.substep.lower, self.room.lower),
             np.minimum(move.substep.upper, self.room.upper),
         )
-        for index, (clause, shape) in enumerate(zip(self._clauses, self._shapes, strict=True)):
+        for index, (clause, shape) in enumerate(zip(self._clauses, self.shapes, strict=True)):
             if clause.kind == "unsafe":
                 applies[:, index] &= ~shape.box_misses(lower, upper)
             elif shape.where is None:
@@ -76,29 +92,9 @@ class Requirements:
             found[rows] = self._first_open(passages, applies[rows])
         return found
 
-    def has_edge(self, move: Move) -> np.ndarray:
-        """Whether a window opens or closes within each step."""
-        start, edges = (move.front.step + move.front.phase)[:, None], np.append(self._opens, self._closes)
-        return ((start < edges) & (edges < start + move.length[:, None])).any(axis=-1)
-
-    def split_scores(self, sets: Zonotope, open_clauses: np.ndarray, sides: int, unit: np.ndarray) -> Pair:
-        """By side: the errors in testing each set's open clause, and its length across the faces in doubt."""
-        sets, split_scores = sets.coordinates(0, self._size), np.zeros((len(open_clauses), sides))
-        weights = np.ones_like(sets.center)
-        for index, shape in enumerate(self._shapes):
-            if (rows := open_clauses == index).any() and shape.where is not None:
-                split_scores[rows] = shape.split_scores(take(sets, rows), sides, unit)
-            elif rows.any():
-                weights[rows] = np.where((sets.lower < shape.lower) | (sets.upper > shape.upper), 1, 0.05)[
-                    rows
-                ]
-        return split_scores, np.nan_to_num(
-            times(weights / unit, abs(sets.generators[:, :sides]).mT), posinf=0.0
-        )
-
     def _first_open(self, sets: Zonotope, applies: np.ndarray) -> np.ndarray:
         found = np.full(len(applies), NONE_OPEN)
-        for index, (clause, shape) in enumerate(zip(self._clauses, self._shapes, strict=True)):
+        for index, (clause, shape) in enumerate(zip(self._clauses, self.shapes, strict=True)):
             if (rows := applies[:, index] & (found == NONE_OPEN)).any():
                 part = sets if rows.all() else take(sets, rows)
                 is_kept = shape.misses(part) if clause.kind == "unsafe" else shape.holds(part)

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from jnbf.certificates.tube.covers import Cover, Pieces, meets
-from jnbf.certificates.tube.subdivision import Subdivision
-from jnbf.certificates.tube.task import ReachTask
+from jnbf.methods.tube.subdivision import Subdivision
+from jnbf.methods.tube.task import ReachTask
 from jnbf.methods.tube.turns import Pausing, Turns
 from jnbf.reachability.batches import join, take
 from jnbf.sets import Box
@@ -50,13 +50,13 @@ class Carving:
 
     def _pass(self, pieces: Pieces) -> Subdivision:
         cover = replace(self._cover, pieces=pieces)
-        task = replace(self._task, covers=[cover], targets=[cover], is_recurrent=True, instants=2)
+        task = replace(self._task, covers=[cover], landing_sets=[cover], is_recurrent=True, instants=2)
         return Subdivision(task, self._depths[0], makes_holes=True)
 
     def _ends_with(self, current: Subdivision) -> bool:
         """Set up the next pass. It gives whether this one was the proof."""
         tally, is_whole = current.tallies[0], not self._resting
-        settled = [*self._resting, *zip(tally.settled, tally.reached, strict=True)]
+        settled = [*self._resting, *tally.reached]
         self._current, self._resting = None, []
         if tally.holes:
             new = join(tally.holes)

@@ -6,11 +6,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from jnbf.certificates.tube.certificate import Tube
-from jnbf.certificates.tube.checking import tasks
 from jnbf.certificates.tube.covers import Cover, Pieces
-from jnbf.certificates.tube.subdivision import Subdivision
+from jnbf.methods.tube.certificate import Tube
 from jnbf.methods.tube.rollouts import hull
+from jnbf.methods.tube.subdivision import Subdivision
 from jnbf.problem import Problem
 from jnbf.reachability.batches import take
 from jnbf.reachability.stepping import FlowStepper, Move
@@ -46,10 +45,10 @@ def picture(problem: Problem, tube: Tube, planes: Sequence[Plane]) -> Picture:
     recorder = _Recorder(
         problem, tube.unit, planes, 2**level, np.full((last << level, 2 * problem.size), np.inf)
     )
-    task = tasks(problem, replace(tube, initial=tuple(map(_thinned, tube.initial))), recorder.watch)[0]
-    task.claim, task.lands_from = None, max(last, 1)
-    if isinstance(task.stepper, FlowStepper):
-        task.stepper.coarsest_level = level
+    task = replace(tube, initial=tuple(map(_thinned, tube.initial))).tasks(problem)[0]
+    task.claim, task.lands_from, task.watch = None, max(last, 1), recorder.watch
+    if isinstance(stepper := task.scheme.stepper, FlowStepper):
+        stepper.coarsest_level = level
     for cover in task.covers:
         recorder.add(cover.sets(cover.pieces), np.zeros(len(cover.pieces.cover)))
     subdivision, deadline = Subdivision(task, most_depth=2), time.monotonic() + _MOST_SECONDS
@@ -123,7 +122,7 @@ class _Recorder:
 
 def _thinned(cover: Cover) -> Cover:
     pieces: Pieces = cover.pieces
-    return replace(cover, pieces=take(pieces, slice(None, None, -(-len(pieces.cover) // _MOST_PIECES))))
+    return replace(cover, pieces=take(pieces, slice(None, None, -(-len(pieces.cover) // _MOST_PIECES) or 1)))
 
 
 def _polygons(sets: Zonotope, plane: Plane, unit: np.ndarray) -> np.ndarray:

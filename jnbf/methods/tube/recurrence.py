@@ -4,14 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from jnbf.certificates.tube.conclusion import Settled
 from jnbf.certificates.tube.covers import Cover, landings
-from jnbf.certificates.tube.subdivision import Subdivision
-from jnbf.certificates.tube.task import ReachTask
 from jnbf.methods.tube.candidates import attractors, candidates, room
 from jnbf.methods.tube.carving import Carving
-from jnbf.methods.tube.rollouts import Rollouts
+from jnbf.methods.tube.rollouts import Rollouts, hull
+from jnbf.methods.tube.subdivision import Subdivision
+from jnbf.methods.tube.task import ReachTask
 from jnbf.methods.tube.turns import Pausing, Turns
 from jnbf.reachability.zonotope import Zonotope
+from jnbf.sets import Box
 
 _FIRST_EFFORT = 10_000
 
@@ -22,9 +24,11 @@ class RecurrentSets:
     def __init__(self, task: ReachTask, turns: Turns, rng: np.random.Generator) -> None:
         self._task, self._turns, self._rng = task, turns, rng
         self.covers: list[Cover] = []
-        self.reached = np.full(2 * task.problem.size, np.inf)
-        """The least states and minus the greatest, over all that their pieces reach."""
-        self.longest = 0
+        self.proofs: list[Settled] = []
+        self.tried: Box | None = None
+        """Round the attractor for which a set was last sought."""
+        self.has_failed = False
+        """Whether a piece of any candidate has failed."""
         self._larger: list[Cover] = []
         self._hopeless: list[Cover] = []
         self._carving: Carving | None = None
@@ -42,10 +46,11 @@ class RecurrentSets:
         return np.reshape(inside.any(axis=-1), states.shape[:2])
 
     def add_for(self, rollouts: Rollouts, effort: float = np.inf) -> Pausing[bool]:
-        """Whether every attractor of the pilot has one now. `effort` bounds each race."""
+        """Whether every attractor of the rollouts has one now. `effort` bounds each race."""
         for tails, parameters in attractors(rollouts):
             if self.hold(tails, parameters).any(axis=0).all():
                 continue
+            self.tried = hull(tails)
             leaning, upright = candidates(rollouts, tails, parameters, self._rng)
             if not leaning and not rollouts.is_steady:
                 return False
@@ -81,9 +86,8 @@ class RecurrentSets:
             self._keep(proof, 0)
 
     def _keep(self, proof: Subdivision, index: int) -> Cover:
-        self.covers.append(proof.proved_cover(index))
-        self.reached = np.minimum(self.reached, proof.envelope(index).min(axis=0))
-        self.longest = max(self.longest, proof.longest)
+        self.proofs.append(proof.settled(index))
+        self.covers += self.proofs[-1].covers
         return self.covers[-1]
 
     @staticmethod
@@ -97,11 +101,12 @@ class RecurrentSets:
         """Keep the first set to be proved, or one before it in the list that follows soon."""
         if not (covers := [each for each in covers if each not in self._hopeless]):
             return None
-        task = replace(self._task, covers=covers, is_recurrent=True, targets=covers + self.covers)
+        task = replace(self._task, covers=covers, is_recurrent=True, landing_sets=covers + self.covers)
         task.lands_in_own_cover, task.patience = True, int(np.clip(rollouts.steps // 4, 4, 500))
         race, best = Subdivision(task, most_depth), len(covers)
         while race.is_busy and race.effort < effort:
             yield from self._turns.advance(race)
+            self.has_failed = self.has_failed or race.deepest is not None
             if (first := next((i for i, each in enumerate(race.tallies) if each.is_settled), best)) < best:
                 for index in range(first + 1, best):
                     race.abandon(index)

@@ -42,7 +42,8 @@ class Rollouts:
 
     simulator: Simulator
     states: np.ndarray
-    """`[steps + 1, trajectories, n]`. NaN once a trajectory has left the workspace, or overflowed."""
+    """`[steps + 1, trajectories, n]`. NaN once a trajectory has left the workspace or overflowed, and after it
+    has reached the target."""
     parameters: np.ndarray
     suspects: np.ndarray
     """The starts, with their parameters, of those that seem to break a requirement or overflow."""
@@ -103,7 +104,8 @@ def simulate(
             arrivals.append(later := simulator.step(np.hstack([states[-1], parameters]), disturbances))
             is_finite = (abs(later) < 1e100).all(axis=-1)
             is_lost |= ~is_finite & ~np.isnan(states[-1][:, 0])
-            states.append(np.where((is_finite & problem.workspace.contains(later))[:, None], later, np.nan))
+            runs = is_finite & problem.workspace.contains(later) & ~problem.in_target(states[-1])
+            states.append(np.where(runs[:, None], later, np.nan))
             if np.isnan(states[-1]).all():
                 break
             if step == look:
@@ -112,6 +114,8 @@ def simulate(
                 if _does_nothing_new(np.array(states), problem):
                     break
         times = np.arange(len(arrivals))
+        if problem.target:
+            is_lost |= ~problem.in_target(np.array(arrivals)).any(axis=0)
         for clause in problem.clauses:
             is_lost |= clause.broken_by(np.array(arrivals)[clause.window.contains(times)]).any(axis=0)
     return Rollouts(simulator, np.array(states), parameters, starts[is_lost], len(states) <= limit)

@@ -5,22 +5,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from jnbf.certificates.tube.certificate import Tube, cover_arrays, covers_from_arrays
+from jnbf.certificates.findings import Finding, OpenCondition
+from jnbf.certificates.tube.conclusion import conclude, is_timeless
 from jnbf.certificates.tube.covers import Cover
-from jnbf.certificates.tube.envelope import as_claim, envelope_of
-from jnbf.certificates.tube.messages import advice, basis, counted, failure
+from jnbf.certificates.tube.propagator import MOST_STEPS, Outcome, Scheme
 from jnbf.certificates.tube.requirements import first_landing
-from jnbf.certificates.tube.subdivision import Subdivision
-from jnbf.certificates.tube.task import MOST_STEPS, Endings, Outcome, ReachTask
 from jnbf.errors import InputError
 from jnbf.events import Checkpoint
+from jnbf.messages import box_in_words
 from jnbf.methods.protocol import Context, SearchSteps
+from jnbf.methods.tube.arrays import cover_arrays, covers_from_arrays
+from jnbf.methods.tube.certificate import Tube
+from jnbf.methods.tube.messages import advice, counted, failure, moment
 from jnbf.methods.tube.recurrence import RecurrentSets
 from jnbf.methods.tube.rollouts import Rollouts, initial_points, simulate
+from jnbf.methods.tube.subdivision import Subdivision
+from jnbf.methods.tube.task import Endings, ReachTask
 from jnbf.methods.tube.turns import Pausing, Turns
 from jnbf.problem import Problem
-from jnbf.reachability.stepping import stepper_for
-from jnbf.result import Finding, OpenCondition
 from jnbf.sets import Box, generator
 
 _STREAM = 2**30
@@ -28,8 +30,8 @@ _ORDER = 20
 _MOST_SIMULATIONS = 4
 _LONG_HORIZON, _FIRST_REVIEW = 1000, 15_000
 """Steps, and effort. Beyond them, more recurrent sets are worth the coarser envelope that they give."""
-_BURST_WIDTH = 4.0
-"""In widths of what the simulations reach, or of the problem's sets."""
+_WIDEST = 4.0
+"""The widest errors that a set may have, in widths of what the simulations reach or of the problem."""
 
 
 def refusal(problem: Problem) -> str:
@@ -40,6 +42,7 @@ def refusal(problem: Problem) -> str:
 class TubeSearch:
     def __init__(self, context: Context) -> None:
         self._context, self._problem, self._turns = context, context.problem, Turns(context)
+        self._recurrent: RecurrentSets | None = None
         self._initial = [
             Cover.whole(each.box.times(context.problem.parameters)) for each in context.problem.initial
         ]
@@ -51,14 +54,12 @@ class TubeSearch:
         context.envelope = rollouts.visited
         if len(rollouts.suspects):
             yield from self._turns.falsify(rollouts.suspects[:8])
-        widest = 2 * _BURST_WIDTH * np.maximum(rollouts.visited.radius, problem.extent.radius)
-        task = ReachTask(
-            problem, stepper_for(problem, rollouts.unit, _ORDER), rollouts.unit, [], False, widest=widest
-        )
-        recurrent = RecurrentSets(task, self._turns, rng)
+        widest = 2 * _WIDEST * np.maximum(rollouts.visited.radius, problem.extent.radius)
+        task = ReachTask(Scheme(problem, rollouts.unit, _ORDER), [], False, widest=widest)
+        recurrent = self._recurrent = RecurrentSets(task, self._turns, rng)
         for attempt in range(_MOST_SIMULATIONS):
             known = len(recurrent.covers)
-            if problem.steps is None and not (yield from recurrent.add_for(rollouts)):
+            if problem.steps is None and not problem.target and not (yield from recurrent.add_for(rollouts)):
                 return self._without_recurrent_set("found")
             if attempt and problem.steps is not None:
                 yield from recurrent.add_for(rollouts, _FIRST_REVIEW)
@@ -71,6 +72,8 @@ class TubeSearch:
             context.envelope = _hint(first, settling)
             yield from self._turns.falsify(start)
             finding = _open(settling, impasse, advice(problem, impasse))
+            if problem.target:
+                break
             if impasse.outcome[0] == Outcome.STALLED:
                 # It may be on its way to an attractor that no simulation found.
                 rollouts = simulate(problem, np.repeat(start, 8, axis=0), rng, context.check_time)
@@ -86,13 +89,15 @@ class TubeSearch:
         problem = self._problem
         is_over = recurrent.hold(rollouts.states, rollouts.parameters) | np.isnan(rollouts.states[..., 0])
         lands_from, patience = max(first_landing(problem), 1), max(int(is_over.argmax(axis=0).max()), 8)
-        task = replace(task, covers=self._initial, targets=list(recurrent.covers), lands_from=lands_from)
+        task = replace(task, covers=self._initial, landing_sets=list(recurrent.covers), lands_from=lands_from)
+        if problem.target:
+            patience = max(min(rollouts.steps, _LONG_HORIZON), 8)
         task.patience, task.grace = patience, lands_from + patience
-        task.instants = 1 + (problem.steps or min(lands_from + 8 * patience, MOST_STEPS))
+        task.instants = 1 + min(lands_from + 8 * patience, MOST_STEPS)
         self._turns.settling = settling = Subdivision(task)
         review = 0 if (problem.steps or 0) >= _LONG_HORIZON else _FIRST_REVIEW
         while settling.is_busy and settling.impasse is None:
-            if settling.effort >= review:
+            if settling.effort >= review and not problem.target:
                 review = max(4 * review, _FIRST_REVIEW)
                 if (
                     problem.steps is not None
@@ -101,8 +106,8 @@ class TubeSearch:
                 ):
                     yield from recurrent.add_for(rollouts, max(settling.effort / 6, 5 * problem.steps))
                 yield from recurrent.enlarge(rollouts, settling.effort)
-                may_recur = settling.effort > 2 * _FIRST_REVIEW and _may_recur(problem)
-                task.targets = recurrent.covers + (self._initial if may_recur else [])
+                may_recur = settling.effort > 2 * _FIRST_REVIEW and is_timeless(problem)
+                task.landing_sets = recurrent.covers + (self._initial if may_recur else [])
             yield from self._turns.advance(settling)
         return settling
 
@@ -112,41 +117,44 @@ class TubeSearch:
         return self._initial if settling is None else [settling.cover(i) for i in range(len(self._initial))]
 
     def _certified(self, settling: Subdivision, sets: RecurrentSets) -> Finding:
-        problem, task, reached = self._problem, settling.task, settling.envelope()
-        initial = [settling.proved_cover(index) for index in range(len(self._initial))]
-        recurrent, reached_later, lands_from = sets.covers, sets.reached, settling.first_landing
-        if len(task.targets) > len(recurrent):
-            recurrent, reached_later = recurrent + initial, np.minimum(reached_later, reached.min(axis=0))
-            initial, lands_from = [Cover.whole(cover.box) for cover in initial], 0
-        elif lands_from == MOST_STEPS:
-            recurrent, lands_from = [], 0
-        claim = as_claim(
-            problem, envelope_of(problem, reached, reached_later if recurrent else None, lands_from)
+        start, task = settling.settled(), settling.task
+        initial, proofs, lands_from = start.covers, sets.proofs, start.first_landing
+        if len(task.landing_sets) > len(sets.covers):
+            # The initial set recurs, so its pieces are stored once, as those of a recurrent set.
+            initial, proofs, lands_from = (
+                tuple(Cover.whole(each.box) for each in initial),
+                [*proofs, start],
+                0,
+            )
+        elif not start.relies_on:
+            proofs, lands_from = [], 0
+        finding = conclude(self._problem, start, proofs, lands_from)
+        recurrent = tuple(cover for each in proofs for cover in each.covers)
+        steps, envelope = max(each.longest for each in (start, *proofs)), finding.details["envelope"]
+        return Tube(initial, recurrent, lands_from, steps, _ORDER, task.scheme.unit, envelope).attached_to(
+            finding
         )
-        steps = max(sets.longest, settling.longest)
-        tube = Tube(tuple(initial), tuple(recurrent), lands_from, steps, _ORDER, task.unit, claim)
-        return Finding("certified", basis(problem, tube), {"certificate": tube, "envelope": claim})
 
     def _without_recurrent_set(self, verb: str) -> Finding:
-        race = self._turns.failing
-        ending = race.deepest if race is not None and race.task.is_recurrent else None
-        cause = failure(race.task, ending) if race is not None and ending is not None else ""
-        message = f"No recurrent set was {verb} where the trajectories end up. {cause}".strip()
-        noise = "No smaller piece narrows what the disturbances add. " * bool(self._problem.disturbances.size)
-        return Finding("unknown", message, advice=noise + advice(self._problem, None))
+        problem, place = self._problem, self._recurrent and self._recurrent.tried
+        message = f"No recurrent set was {verb} where the simulated trajectories end up"
+        message += f": {box_in_words(problem.states, place, 3)}." if place and problem.size <= 6 else "."
+        noise = "No smaller piece narrows what the disturbances add. " * bool(problem.disturbances.size)
+        return Finding("unknown", message, advice=noise + advice(problem, None))
 
     def standing(self, final: bool) -> Finding:
-        if (settling := self._turns.settling) is None:
-            if self._turns.failing is None:
-                return Finding("unknown", "The tube had only just begun.", advice="Try a longer timeout.")
-            return self._without_recurrent_set("proved")
-        deepest = settling.deepest
-        remedy = (
-            "The tube was still gaining: try a longer timeout."
-            if deepest is None or self._turns.seconds_to_go < 30 * self._context.settings.timeout
-            else "The tube was gaining too slowly to finish: try a smaller initial set, or a wider margin."
-        )
-        return _open(settling, deepest, remedy)
+        settling, current = self._turns.settling, self._turns.current
+        if settling is None:
+            if current is not None and self._recurrent is not None and self._recurrent.has_failed:
+                return self._without_recurrent_set("proved")
+            doing = "simulating the loop" if current is None else "trying its first recurrent sets"
+            return Finding("unknown", f"The tube was still {doing}.", time_may_help=True)
+        if (deepest := settling.deepest) is None:
+            return _open(settling, None, "")._replace(time_may_help=True)
+        if self._turns.work_to_go < 30 * self._context.settings.timeout:
+            return _open(settling, deepest, "The tube was still gaining.")._replace(time_may_help=True)
+        pace = "gaining too slowly to finish" if self._turns.work_to_go < np.inf else "not gaining"
+        return _open(settling, deepest, f"The tube was {pace}: try a smaller initial set, or a wider margin.")
 
     def state(self) -> Mapping[str, np.ndarray]:
         return cover_arrays("initial", tuple(self._covers()))
@@ -170,12 +178,13 @@ def _hint(rollouts: Rollouts, settling: Subdivision) -> Box:
 
 
 def _open(settling: Subdivision, ending: Endings | None, remedy: str) -> Finding:
-    share, size = np.floor(1000 * settling.share) / 10, settling.task.problem.size
-    message = f"A tube of {counted(settling.count, 'piece')} settled {share:g}% of the initial set."
+    problem, share = settling.task.problem, min(np.floor(1000 * settling.share) / 10, 99.9)
+    message = f"A tube of {counted(settling.count, 'piece')} settled {share:g}% of the initial set"
+    message += "." if share else f", and got as far as {moment(problem, settling.furthest)}."
     if ending is None:
         return Finding("unknown", message, advice=remedy)
-    starts = Box(ending.pieces.lower[:, :size], ending.pieces.upper[:, :size])
-    unsettled = OpenCondition("tube", "burst", settling.share, starts)
+    starts = Box(ending.pieces.lower[:, : problem.size], ending.pieces.upper[:, : problem.size])
+    unsettled = OpenCondition("tube", "a piece could not be settled", settling.share, starts)
     cause = failure(settling.task, ending)
     return Finding("unknown", f"{message} {cause}", {"open_condition": unsettled}, remedy)
 
@@ -184,9 +193,3 @@ def _may_end_early(rollouts: Rollouts, settling: Subdivision) -> bool:
     """Whether to seek a recurrent set within a horizon: the loop settles before it, or pieces are failing."""
     settles = rollouts.is_steady and rollouts.steps < (settling.task.horizon or 0)
     return settles or settling.count > len(settling.tallies)
-
-
-def _may_recur(problem: Problem) -> bool:
-    """Whether the initial set's pieces, once all have landed after a step or more, prove it recurrent too."""
-    is_timeless = all(tuple(clause.window) == (0, np.inf) for clause in problem.clauses)
-    return is_timeless and all(part.where is None for part in problem.initial)

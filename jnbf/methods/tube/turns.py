@@ -1,4 +1,4 @@
-"""A tube's turns: when it lets the driver go on, what it reports, and how much time it asks for."""
+"""A tube's turns: when it lets the driver go on, what it reports, and how much work it asks for."""
 
 import time
 from collections.abc import Generator
@@ -6,26 +6,26 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jnbf.certificates.tube.subdivision import Subdivision
-from jnbf.methods.protocol import ON_COURSE, Context, Pause
+from jnbf.methods.protocol import EXPECTS_TO_FINISH, Context, Pause
+from jnbf.methods.tube.subdivision import Subdivision
 
 T = TypeVar("T")
 Pausing = Generator[Pause, Any, T]
 
-_TURN_SECONDS, _FEW_PIECES = 0.25, 256
+_TURN_WORK, _FEW_PIECES = 0.25, 256
 
 
 class Turns:
+    """All work is in nominal seconds: see `Context.work`."""
+
     def __init__(self, context: Context) -> None:
-        self._context, self._began = context, 0.0
+        self._context, self._work = context, 0.0
         self.current: Subdivision | None = None
         """What was last worked on."""
         self.settling: Subdivision | None = None
         """That of the initial set, once it has begun."""
-        self.failing: Subdivision | None = None
-        """The latest in which a piece has failed."""
         self._shares = [(0.0, 0.0)]
-        """The share that was settled at the end of each turn, with the seconds spent until then."""
+        """The share that was settled at the end of each turn, with the work done until then."""
 
     @property
     def share(self) -> float:
@@ -33,25 +33,23 @@ class Turns:
         return 0.0 if self.settling is None else self.settling.share
 
     @property
-    def seconds_to_go(self) -> float:
-        """At the pace of the later half of the time so far."""
-        (earlier, then), (share, now) = self._shares[(len(self._shares) - 1) // 2], self._shares[-1]
-        return (1 - share) * (now - then) / (share - earlier) if share > earlier else np.inf
+    def work_to_go(self) -> float:
+        """At the rate of the later half of the work so far."""
+        (earlier, then), share = self._shares[(len(self._shares) - 1) // 2], self.share
+        return (1 - share) * (self._work - then) / (share - earlier) if share > earlier else np.inf
 
     def begin(self) -> None:
-        self._context.enter(
-            "tube", settled_share=self.share, pieces=self.current.count if self.current else 0
-        )
-        self._began = time.monotonic()
+        pieces = self.current.count if self.current else 0
+        self._context.enter("tube", settled_share=self.share, pieces=pieces)
 
     def advance(self, subdivision: Subdivision) -> Pausing[None]:
-        self.current = subdivision
+        self.current, before = subdivision, subdivision.work
         subdivision.advance()
-        if subdivision.suspects is not None:
-            self.failing = subdivision
-        if (now := time.monotonic()) < min(self._began + _TURN_SECONDS, self._context.deadline):
+        self._work += subdivision.work - before
+        self._context.work += subdivision.work - before
+        if self._work < self._shares[-1][1] + _TURN_WORK and time.monotonic() < self._context.deadline:
             return
-        self._shares.append((self.share, self._shares[-1][1] + now - self._began))
+        self._shares.append((self.share, self._work))
         failed, subdivision.suspects = subdivision.suspects, None
         # The falsifier's turns thin out as the tube goes on. Only an initial piece says where to look.
         turn = len(self._shares) - 1
@@ -70,10 +68,9 @@ class Turns:
             # Where no set recurs whole under disturbances, a barrier tends to do better.
             if self._context.problem.disturbances.size and subdivision.count > len(subdivision.tallies):
                 return 0.1
-            return ON_COURSE if subdivision.count <= 32 * len(subdivision.tallies) else 0.5
+            return EXPECTS_TO_FINISH if subdivision.count <= 32 * len(subdivision.tallies) else 0.5
         if settling.count <= _FEW_PIECES:
-            return ON_COURSE  # It has not failed much yet: it only has far to go.
-        spent, left = self._shares[-1][1], self._context.deadline - time.monotonic()
-        if self.seconds_to_go >= left:
+            return EXPECTS_TO_FINISH  # It has not failed much yet: it only has far to go.
+        if self.work_to_go >= self._context.settings.timeout - self._context.work:
             return 0.5
-        return ON_COURSE if self.seconds_to_go < 4 * spent + 5 else 2.0
+        return EXPECTS_TO_FINISH if self.work_to_go < 4 * self._work + 5 else 2.0

@@ -8,9 +8,9 @@ import numpy as np
 
 import jnbf
 from jnbf import Box, InputError, Problem, Result
-from jnbf.certificates.trajectory.witness import replayed
+from jnbf.certificates.trajectory.witness import prove_unsafe
 from jnbf.events import OnEvent
-from jnbf.messages import time_in_words, unsafe_message
+from jnbf.messages import time_in_words
 from jnbf.verify.protocol import Verifier
 from jnbf_bridges.formats.files import PathLike, within
 from jnbf_bridges.formats.problems.digest import problem_digest, written_ranges
@@ -19,9 +19,6 @@ from jnbf_bridges.formats.results.certificates import CODECS
 from jnbf_bridges.formats.results.contents import PROBLEM, read_record
 from jnbf_bridges.formats.results.folder import INDEX, pending_changes, reading
 from jnbf_bridges.formats.results.store import read_result
-
-ENVELOPE_ROUNDING = 1e-9
-"""Machines round differently: a stored envelope may be narrower by this share of a state's largest size."""
 
 
 def check_folder(
@@ -105,8 +102,8 @@ def check_saved(
 ) -> Result:
     """`check_folder`, for what `load_as_seen` gave."""
     problem, certificate, trajectory = saved.problem, saved.certificate, saved.trajectory
-    if trajectory is not None and (witness := replayed(problem, trajectory)):
-        return Result("unsafe", unsafe_message(problem, witness), problem, trajectory=witness)
+    if trajectory is not None and (finding := prove_unsafe(problem, trajectory)):
+        return Result(finding.status, finding.message, problem, **finding.details)
     if certificate is None:
         if trajectory is None:
             raise InputError(
@@ -149,9 +146,8 @@ def _excess(claim: Box | None, proved: Result) -> str:
     # With no horizon, the last row of each holds for all later instants.
     instants = np.arange(claimed_rows if problem.steps is not None else max(claimed_rows, proved_rows))
     low, high, lower, upper = (end[np.minimum(instants, len(end) - 1)] for end in (*claim, *proved.envelope))
-    sizes = abs(np.vstack([lower, upper]))
-    rounding = ENVELOPE_ROUNDING * sizes.max(axis=0, where=np.isfinite(sizes), initial=0)
-    for instant, k in np.argwhere((low > lower + rounding) | (high < upper - rounding))[:1]:
+    # No tolerance: a saved envelope has its own margin for another machine's rounding.
+    for instant, k in np.argwhere((low > lower) | (high < upper))[:1]:
         return (
             f"At {time_in_words(problem, instant)} it has {problem.states[k]} in "
             f"[{low[instant, k]:.12g}, {high[instant, k]:.12g}], "

@@ -5,18 +5,23 @@ from functools import partial
 
 import numpy as np
 
-from jnbf.certificates.tube.covers import Cover, Pieces
-from jnbf.certificates.tube.lanes import LANES, side_by_side
-from jnbf.certificates.tube.propagator import Propagator
-from jnbf.certificates.tube.splitting import halved, probe_of, scores_of
-from jnbf.certificates.tube.task import Endings, Outcome, ReachTask
+from jnbf.certificates.tube.conclusion import Settled, settled
+from jnbf.certificates.tube.covers import Cover, Pieces, meets
+from jnbf.certificates.tube.propagator import Outcome
+from jnbf.methods.tube.batch import Batch
+from jnbf.methods.tube.splitting import halved, probe_of, scores_of
+from jnbf.methods.tube.task import Endings, ReachTask
+from jnbf.methods.tube.threads import THREADS, side_by_side
+from jnbf.problem import Problem
 from jnbf.reachability.batches import join, take
 from jnbf.reachability.stepping import MOST_BRANCHES
+from jnbf.sets import Box, sample_box, sample_region
 
 _BATCH_NUMBERS, _LARGEST_BATCH, _SMALLEST_BATCH = 3_000_000, 256, 4
 _HISTORY_BYTES, _PIECES_BYTES = 2**27, 2**28
 _BRANCHED_NUMBERS = 8_000_000
 """Of a batch in which every set has branched as far as it can."""
+_SHARE_POINTS = 2048
 _FREE_ROWS = 24
 """A batch of this many costs little more than one row, so a piece may be cut into more than two."""
 
@@ -26,9 +31,8 @@ class Tally:
     """How far one set has come."""
 
     waiting: list[Pieces]
-    settled: list[Pieces] = field(default_factory=list)
-    reached: list[np.ndarray] = field(default_factory=list)
-    """While holes are made: for each of `settled`, its `Endings.reached`."""
+    reached: list[tuple[Pieces, np.ndarray]] = field(default_factory=list)
+    """While holes are made: the settled pieces, with their `Endings.reached`."""
     holes: list[Pieces] = field(default_factory=list)
     unsettled: int = 0
     """Its pieces that are waiting or on their way, probes aside."""
@@ -44,6 +48,17 @@ class Tally:
     """A failure that no halving can mend."""
     is_abandoned: bool = False
 
+    points: np.ndarray | None = None
+    """For an initial set that is no box: those of `_SHARE_POINTS` points in it that no settled piece holds."""
+
+    def count_in(self, pieces: Pieces, box: Box) -> None:
+        """Add settled pieces to `share`."""
+        if self.points is None:
+            self.share += pieces.relative_widths(box).prod(axis=-1).sum()
+        else:
+            self.points = self.points[~meets(self.points, self.points, pieces)]
+            self.share = 1 - len(self.points) / _SHARE_POINTS
+
     @property
     def is_settled(self) -> bool:
         return not self.unsettled and not self.is_abandoned
@@ -53,7 +68,7 @@ class Subdivision:
     """Starts from the pieces that each cover has.
 
     Args:
-        course: What the pieces must do.
+        task: What the pieces must do.
         most_depth: If given, a piece that still fails after so many halvings is an impasse.
         makes_holes: Whether such a piece is set aside instead. Depths then count from the whole set.
     """
@@ -66,19 +81,21 @@ class Subdivision:
     ) -> None:
         self._makes_holes = makes_holes
         self.task, self._most_depth = task, most_depth
-        stepper, size = task.stepper, task.problem.size
+        stepper, size = task.scheme.stepper, task.problem.size
         by_cache = max(_BATCH_NUMBERS // (stepper.reducer.rows * stepper.width), _SMALLEST_BATCH)
-        by_history = _HISTORY_BYTES // (16 * size * task.instants)
+        by_history = _HISTORY_BYTES // (16 * size * max(task.instants, task.horizon or 0))
         branches = min(3 ** min(stepper.switches, 4), MOST_BRANCHES)
         by_branches = _BRANCHED_NUMBERS // (branches * stepper.reducer.rows * stepper.width)
         self._capacity = max(min(by_cache, by_history, by_branches, _LARGEST_BATCH), 1)
-        self._propagators = [Propagator(task, self._capacity)]
+        self._batches = [Batch(task, self._capacity)]
         self._most_pieces = _PIECES_BYTES // (16 * stepper.reducer.sides + 16)
         self._rounds, self.tallies = 0, []
         for index, cover in enumerate(task.covers):
             pieces = Pieces.of(cover.pieces.lower, cover.pieces.upper, index, cover.pieces.precision)
             pieces = pieces._replace(depth=cover.pieces.depth) if makes_holes else pieces
             self.tallies.append(Tally([pieces], unsettled=len(pieces.cover), count=len(pieces.cover)))
+            if most_depth is None and not task.is_recurrent:
+                self.tallies[-1].points = _points_of(task.problem, index)
         self._probes: list[Pieces] = []
         self.suspects: Pieces | None = None
         """The smallest of the pieces that failed last."""
@@ -107,55 +124,55 @@ class Subdivision:
         return max(endings, key=lambda each: each.pieces.depth[0], default=None)
 
     @property
+    def work(self) -> float:
+        """In nominal seconds, which are the same on any machine."""
+        return sum(batch.work for batch in self._batches)
+
+    @property
     def effort(self) -> int:
-        """A measure of its time that is the same on any machine: the steps that all rows have taken."""
-        return sum(propagator.work for propagator in self._propagators) + _FREE_ROWS * self._rounds
+        """The steps that all rows have taken, with what each round costs beside its rows."""
+        return sum(batch.row_steps for batch in self._batches) + _FREE_ROWS * self._rounds
 
     @property
-    def longest(self) -> int:
-        """The most steps that a settled piece took."""
-        return max(propagator.longest for propagator in self._propagators)
+    def furthest(self) -> float:
+        """The latest time, in periods, that any piece has reached."""
+        return max(batch.furthest for batch in self._batches)
 
-    @property
-    def first_landing(self) -> int:
-        return min(propagator.first_landing for propagator in self._propagators)
-
-    def envelope(self, cover: int = 0) -> np.ndarray:
+    def envelope(self) -> np.ndarray:
         """Of the settled pieces, by sample: the least states and minus the greatest."""
-        return np.min([propagator.envelopes[cover] for propagator in self._propagators], axis=0)
+        return np.min([batch.propagator.envelopes[0] for batch in self._batches], axis=0)
 
     def cover(self, index: int) -> Cover:
         """With all its pieces as they are now, the settled ones first."""
-        tally = self.tallies[index]
-        if len(tally.settled) > 1:
-            tally.settled = [join(tally.settled)]
-        pieces = join([*tally.settled, *tally.waiting, *(each.pieces for each in self._propagators)])
+        done = [pieces for batch in self._batches for pieces in batch.propagator.settled[index]]
+        pieces = join(
+            [*done, *self.tallies[index].waiting, *(each.propagator.pieces for each in self._batches)]
+        )
         return replace(
             self.task.covers[index], pieces=take(pieces, (pieces.cover == index) & ~pieces.is_probe)
         )
 
-    def proved_cover(self, index: int) -> Cover:
-        """Its settled pieces, held against the set once more: a lost piece would be a false proof."""
-        cover = replace(self.task.covers[index], pieces=join(self.tallies[index].settled))
-        if cover.gap() is not None:
-            raise RuntimeError("The settled pieces do not cover their set. This is a fault in jnbf.")
-        return cover
+    def settled(self, index: int | None = None) -> Settled:
+        """The kernel's word that all the sets are settled, or one recurrent set."""
+        return settled([batch.propagator for batch in self._batches], index)
 
     def abandon(self, index: int) -> None:
         """Stop following a set. Its pieces still cover it."""
         self.tallies[index].is_abandoned = True
-        for propagator in self._propagators:
+        for propagator in (batch.propagator for batch in self._batches):
             self.tallies[index].waiting.append(take(propagator.pieces, propagator.pieces.cover == index))
             propagator.abandon(index)
 
     def advance(self) -> None:
         """One step of each batch."""
         self._rounds += 1
-        if len(self._propagators) < LANES and self._unsettled() > 1.5 * self._capacity:
-            self._propagators.append(Propagator(self.task, self._capacity))
-        jobs = [(each, self._next_pieces(each.room)) for each in self._propagators]
+        if len(self._batches) < THREADS and self._unsettled() > 1.5 * self._capacity:
+            self._batches.append(Batch(self.task, self._capacity))
+        jobs = [(each, self._next_pieces(each.propagator.room)) for each in self._batches]
         calls = [
-            partial(each.advance, new) for each, new in jobs if new is not None or each.room < self._capacity
+            partial(each.advance, new)
+            for each, new in jobs
+            if new is not None or each.propagator.room < self._capacity
         ]
         for endings in side_by_side(calls):
             if endings is not None:
@@ -173,9 +190,9 @@ class Subdivision:
         has_room = room > 0
         if room < self._capacity / 8:
             room = 0
-        if self._most_depth is None and not any(tally.settled for tally in self.tallies):
+        if self._most_depth is None and all(tally.unsettled == tally.count for tally in self.tallies):
             # Until it is known how small a piece must be, a wide batch would only fail together.
-            on_their_way = sum(self._capacity - each.room for each in self._propagators)
+            on_their_way = sum(self._capacity - each.propagator.room for each in self._batches)
             room = min(room, max(2 * _FREE_ROWS - on_their_way, 0))
         chosen: list[Pieces] = []
         if self._probes and has_room:
@@ -200,13 +217,11 @@ class Subdivision:
         if (rows := is_settled & is_probe).any():
             self.task.grace = max(self.task.grace, int(1.5 * endings.time[rows].max()))
         if (rows := is_settled & ~is_probe).any():
-            tally.settled.append(pieces := take(endings.pieces, rows))
+            pieces = take(endings.pieces, rows)
             tally.unsettled -= len(pieces.cover)
-            tally.share += pieces.relative_widths(box).prod(axis=-1).sum()
+            tally.count_in(pieces, box)
             if self._makes_holes:
-                tally.reached.append(endings.reached[rows])
-            elif len(tally.settled) > 256:
-                tally.settled = [join(tally.settled)]
+                tally.reached.append((pieces, endings.reached[rows]))
         is_hole = ~is_settled & self._makes_holes & (endings.pieces.depth >= (self._most_depth or 0))
         if is_hole.any():
             tally.holes.append(take(endings.pieces, is_hole))
@@ -243,3 +258,15 @@ class Subdivision:
             and (probe := probe_of(self.task, take(failed.pieces, order[:1])))
         ):
             self._probes = [*self._probes[-3:], probe]
+
+
+def _points_of(problem: Problem, index: int) -> np.ndarray | None:
+    """Points spread over an initial set that has a `where`, with parameters."""
+    if (region := problem.initial[index]).where is None:
+        return None
+    rng = np.random.default_rng(0)
+    states = sample_box(region.box, rng, 8 * _SHARE_POINTS, face_share=0)
+    if len(states := states[region.contains(states)]) < 100:  # It is too thin to be hit by chance.
+        states = sample_region(region, rng, _SHARE_POINTS // 8)
+    parameters = sample_box(problem.parameters, rng, _SHARE_POINTS, face_share=0)
+    return np.hstack([np.resize(states, (_SHARE_POINTS, problem.size)), parameters]) if len(states) else None

@@ -3,7 +3,8 @@
 import numpy as np
 
 from jnbf.certificates.tube.covers import FINEST_PRECISION, Pieces
-from jnbf.certificates.tube.task import Endings, Outcome, ReachTask
+from jnbf.certificates.tube.propagator import Outcome
+from jnbf.methods.tube.task import Endings, ReachTask
 from jnbf.reachability.batches import join, take
 
 _SIZE_WEIGHT = 0.002
