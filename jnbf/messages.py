@@ -20,21 +20,23 @@ def certified_message(problem: Problem, basis: str, exit_step: int | None) -> st
     # Beside other requirements the goal comes last, since the limits in time are not about it.
     lasting = [clause for clause in clauses if clause.kind != "goal"]
     goals = [_duty(problem, clause) for clause in clauses if clause.kind == "goal" and lasting]
-    if all(clause.kind == "unsafe" for clause in clauses):
+    if problem.target:
+        claim = _arrival(problem, clauses)
+    elif all(clause.kind == "unsafe" for clause in clauses):
         sets = [f"{clause.name}{_when(problem, clause)}" for clause in clauses]
         claim = f"No trajectory from the initial set reaches {' or '.join(sets)}"
     else:
         duties = [_duty(problem, clause) for clause in lasting or clauses]
         claim = f"Every trajectory from the initial set {' and '.join(duties)}"
-    if problem.steps is not None and lasting:
+    if problem.steps is not None and lasting and not problem.target:
         claim += f", up to {time_in_words(problem, problem.steps)}"
     if problem.has_workspace and not problem.stay:
         claim += f"{',' * (problem.steps is not None)} for as long as it stays in the workspace"
-    elif problem.steps is None:
+    elif problem.steps is None and not problem.target:
         claim += ", for all time"
     if problem.is_flow and lasting:
         claim += ", between the samples too"
-    claim += "".join(f", and {goal}" for goal in goals)
+    claim += "".join(f", and {goal}" for goal in goals if not problem.target)
     uncertain = {"disturbances": problem.disturbances.size, "parameters": problem.parameters.size}
     if any(uncertain.values()):
         claim += f", whatever the {' and '.join(name for name, size in uncertain.items() if size)}"
@@ -46,7 +48,27 @@ def certified_message(problem: Problem, basis: str, exit_step: int | None) -> st
         for name, found in problem.vacuity.items()
         if found != "inhabited"
     ]
-    return f"{claim}.{''.join(doubts)} {basis}"
+    return f"{claim}.{''.join(doubts)}{_meanings(problem)} {basis}"
+
+
+def _arrival(problem: Problem, clauses: list[Clause]) -> str:
+    when = "at some sample" if problem.steps is None else f"by {time_in_words(problem, problem.steps)}"
+    duties = " and ".join(
+        _duty(problem, clause) for clause in sorted(clauses, key=lambda c: c.kind != "goal")
+    )
+    until = f", and until then {duties}" if clauses else ""
+    return f"Every trajectory from the initial set reaches the target {when}{until}"
+
+
+def _meanings(problem: Problem) -> str:
+    """What the claim covers that a reader might not assume."""
+    is_continuous = problem.is_flow and not problem.open_loop.sampled
+    covered = {
+        "the controller's rounding in float32": problem.precision == "float32",
+        "every Filippov solution, those that slide included": getattr(problem.plant, "switches", False),
+    }
+    parts = " and ".join(words for words, applies in covered.items() if applies)
+    return " The feedback is continuous." * is_continuous + f" This covers {parts}." * bool(parts)
 
 
 def _representatives(problem: Problem) -> list[Clause]:
@@ -80,8 +102,9 @@ def _when(problem: Problem, clause: Clause) -> str:
 
 def unsafe_message(problem: Problem, trajectory: "Trajectory") -> str:
     first, last, steps = trajectory.states[0], trajectory.states[-1], len(trajectory.states) - 1
-    clause = next((c for c in problem.clauses if c.name == trajectory.requirement), None)
-    clause = clause or next((c for c in problem.clauses if c.broken_by(last)), problem.clauses[0])
+    clauses = [each for each in (*problem.clauses, problem.deadline) if each is not None]
+    clause = next((c for c in clauses if c.name == trajectory.requirement), None)
+    clause = clause or next((c for c in clauses if c.broken_by(last)), clauses[0])
     start = point_in_words(problem.states, first)
     if trajectory.parameters.size:
         start += f", with {point_in_words(problem.parameter_names, trajectory.parameters)},"
@@ -91,6 +114,11 @@ def unsafe_message(problem: Problem, trajectory: "Trajectory") -> str:
     if time == 0 and clause.kind == "unsafe":
         sets = "and unsafe sets" if clause.name == "the unsafe set" else f"set and {clause.name}"
         return f"The initial {sets} overlap, at {start.rstrip(',')}: unsafe at {time_in_words(problem, 0)}."
+    if clause.kind == "target":
+        return (
+            f"The trajectory from {start} has not reached the target by {time_in_words(problem, time)}: "
+            f"it is then at {point_in_words(problem.states, last)}."
+        )
     verb = BREAKING_VERBS[clause.kind]
     window = f" That set applies{when}." if (when := _when(problem, clause)) else ""
     last = last if trajectory.final_state is None else trajectory.final_state

@@ -91,7 +91,7 @@ class Search(Protocol):
     """One method at work on one run."""
 
     def steps(self) -> SearchSteps:
-        """Search, until the kernel gives `certified`, or it is `unknown` for a reason that time cannot mend."""
+        """Search, until the kernel gives `certified`, or it is `unknown` and time cannot mend that."""
 
     def standing(self, final: bool) -> Finding:
         """What is open now. Unless `final`, it must be quick."""

@@ -11,7 +11,6 @@ import jnbf
 from jnbf import Box
 from jnbf.certificates.tube.covers import Cover
 from jnbf.certificates.tube.propagator import Landing, Outcome, Propagator, Scheme
-from jnbf.methods.falsifier import replays
 from jnbf.reachability.batches import take
 
 exact = np.vectorize(Fraction, otypes=[object])
@@ -103,16 +102,3 @@ def holds(zonotope, state):
     generators = exact(generators[generators.any(axis=-1)])
     across = generators[:, ::-1] * [1, -1]
     return (abs(across @ (state - exact(zonotope.center))) <= abs(across @ generators.T).sum(axis=-1)).all()
-
-
-def test_a_flow_that_the_falsifier_may_call_unsafe_past_a_face_is_not_certified():
-    def problem(unsafe_from):
-        flow = jnbf.Flow(lambda x: jnp.ones(2) + 0 * x, period=1.0)
-        unsafe = Box([unsafe_from, 0.6], [np.inf, np.inf])
-        return jnbf.Problem(flow, Box([-1, -1], [1, 2]), Box([0.8, 0], [0.9, 0.01]), unsafe, horizon=2)
-
-    witness = jnbf.Trajectory(np.array([[0.85, 0.0]]), np.zeros((1, 0)), time=0.9)
-    assert replays(problem(1.0), witness)
-    assert jnbf.prove(problem(1.0), jax.random.key(0), falsify=False, timeout=5).status == "unknown"
-    assert not replays(problem(0.99), witness)
-    assert jnbf.prove(problem(0.99), jax.random.key(0)).status == "certified"

@@ -3,15 +3,17 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from itertools import accumulate
+from itertools import accumulate, chain
 
 import numpy as np
 
+from jnbf.certificates.trajectory.breaches import crossing_spans, flow_breaks, surely_running
 from jnbf.certificates.trajectory.retracing import Retraced
 from jnbf.certificates.trajectory.shadowing import shadow
 from jnbf.graph import Graph, GraphBuilder, Node
 from jnbf.problem import Clause, Problem
 from jnbf.reachability import Enclosure, enclose_trajectory, surely_breaks
+from jnbf.reachability.batches import take
 from jnbf.sets import Box
 from jnbf.verify.condition import Condition
 from jnbf.verify.exact import violates_exactly
@@ -34,7 +36,7 @@ def confirm(
     time: float,
     deadline: float = math.inf,
 ) -> np.ndarray | None:
-    """Prove that a trajectory is allowed, and breaks `clause` at `time` without having left the workspace.
+    """Prove that a trajectory is allowed, and breaks `clause` by `time`, while that still binds it.
 
     If it does, this gives the state at each sample and then, if that is between two, the state at `time`.
     """
@@ -42,29 +44,42 @@ def confirm(
     allowed = problem.parameters.contains(parameters) and problem.disturbances.contains(disturbances).all()
     if not (allowed and clause.window.contains(time) and surely_initial(problem, state[None])[0]):
         return None
+    if clause.kind == "target" and clause is not problem.deadline:
+        return None
     if time == 0:
         is_broken = surely_breaks(clause, Box(state, state)) or _breaks_exactly(clause, state)
         return state[None] if is_broken else None
-    enclose = partial(enclose_trajectory, problem, state, parameters, disturbances, time, deadline=deadline)
+    # A crossing at the very last sample shows only in the next period, for which any disturbance will do.
+    extended = np.vstack([disturbances, disturbances[-1:]])
+    enclose = partial(enclose_trajectory, problem, state, parameters, extended, deadline=deadline)
     if not problem.is_flow:
         held = np.hstack([np.tile(parameters, (len(disturbances), 1)), disturbances])
-        return _confirm_map(problem, state, held, clause, enclose)
-    times = np.append(np.arange(1, math.ceil(time)), time)
-    simulated = Retraced(problem, start, disturbances, time, deadline=deadline).at(times)
+        return _confirm_map(problem, state, held, clause, partial(enclose, time))
+    times, simulated = np.append(np.arange(1, math.ceil(time)), time), None
+    spans = crossing_spans(problem, clause, time)
     for accuracy in _ACCURACIES:
-        if (enclosure := enclose(accuracy=accuracy)) is None:
+        if (path := enclose(time, accuracy=accuracy)) is None:
             break
-        samples, final = enclosure.samples, enclosure.final
-        is_broken = surely_breaks(clause, final)
-        if is_broken and _still_binds(problem, clause, enclosure):
-            bounds = Box(
-                *(np.vstack([ends[1 : len(times)], end]) for ends, end in zip(samples, final, strict=True))
-            )
+        if simulated is None:
+            simulated = Retraced(problem, start, disturbances, time, deadline=deadline).at(times)
+        crossings = ((enclose(until, via=since, accuracy=accuracy), since) for since, until in spans)
+        if any(
+            each and _shows(problem, clause, each, since) for each, since in chain([(path, time)], crossings)
+        ):
+            bounds = take(path.states, np.append(np.flatnonzero(path.times % 1 == 0)[1 : len(times)], -1))
             return np.vstack([state, np.where(bounds.contains(simulated)[:, None], simulated, bounds.center)])
-        has_left = is_broken and not problem.workspace.contains(final.center)
-        if has_left or not clause.broken_by(np.array([simulated[-1], final.center])).any():
+        guesses = np.array([simulated[-1], path.final.center])
+        if not (spans or clause.kind == "target" or clause.broken_by(guesses).any()):
             break
     return None
+
+
+def _shows(problem: Problem, clause: Clause, path: Enclosure, since: float) -> bool:
+    """Whether a flow breaks a clause, at its end or else after `since`, before the target ends the run."""
+    if clause.kind == "target":  # If it has left the workspace on the way, that broke `stay`.
+        return surely_running(problem, path.samples)
+    earlier = take(path.samples, slice(math.ceil(path.times[-1])))
+    return surely_running(problem, earlier) and flow_breaks(problem, clause, path, since)
 
 
 def _confirm_map(
@@ -81,31 +96,26 @@ def _confirm_map(
 
     def shows_it(samples: Box) -> bool:
         lower, upper = samples
+        if clause.kind == "target":
+            return surely_running(problem, samples)
         stayed = problem.workspace.contains(np.vstack([lower[:-1], upper[:-1]])).all()
-        return bool((stayed or clause.kind == "stay") and surely_breaks(clause, Box(lower[-1], upper[-1])))
+        binds = (stayed or clause.kind == "stay") and surely_running(problem, Box(lower[:-1], upper[:-1]))
+        return bool(binds and surely_breaks(clause, Box(lower[-1], upper[-1])))
 
     if len(held) > _LONG and (samples := shadow(problem, states, held)) is not None and shows_it(samples):
         return states
     if (enclosure := enclose()) is not None and shows_it(enclosure.samples):
         return np.clip(states, *enclosure.samples)
+    if clause.kind == "target" or (
+        problem.target and not (enclosure and surely_running(problem, take(enclosure.samples, slice(-1))))
+    ):
+        return None
     nodes = problem.graph.nodes
     weights = sum(np.count_nonzero(node.weights) for node in nodes)
     if len(held) * len(nodes) > _MOST_EXACT_NODES or len(held) * weights > _MOST_EXACT_WEIGHTS:
         return None
     is_broken = clause.broken_by(states[-1]) and _breaks_exactly(clause, state, _unrolled(problem, held))
     return states if is_broken else None
-
-
-def _still_binds(problem: Problem, clause: Clause, enclosure: Enclosure) -> bool:
-    """Whether the guarantee has not ended. A state outside the workspace breaks `stay`, whenever it left."""
-    if clause.kind == "stay" or not enclosure.left_before_end:
-        return True
-    # A flow has no first state outside. Where a set shares the face that is crossed, those just beyond count.
-    (floor, ceiling), (lower, upper) = problem.workspace, clause.region.box
-    lower, upper = (upper, lower) if clause.kind == "unsafe" else (lower, upper)
-    below = (enclosure.final.upper < floor) & (lower == floor)
-    above = (enclosure.final.lower > ceiling) & (upper == ceiling)
-    return not enclosure.left_early and bool((below | above).any())
 
 
 def surely_initial(problem: Problem, states: np.ndarray) -> np.ndarray:

@@ -88,8 +88,9 @@ def replayed(problem: Problem, trajectory: Trajectory, deadline: float = math.in
     """The trajectory as it is found again from its first state, if it shows the problem to be unsafe.
 
     Nothing in it is trusted. It must start in the initial set, with allowed parameters and disturbances, be
-    proved to break a requirement at its `time` without having left the workspace before, and match what is
-    recorded. With no `time` it is the last state that counts, and with no `requirement`, any.
+    proved to break a requirement by its `time`, before the workspace or the target has ended the run, and
+    match what is recorded.
+    With no `time` it is the last state that counts, and with no `requirement`, any.
 
     Args:
         problem: The loop, and what is asked of it.

@@ -22,7 +22,7 @@ class Target:
         self._reducer = reducer
 
     def remainder(self, front: Front) -> Front | None:
-        """Rows that hold every state of `front` that is outside the target. None if there is no such state."""
+        """Rows that hold every state of `front` that is outside the target. None if there is none."""
         for shape in self._shapes:
             front = self._not_held(front, shape)
         for shape in self._shapes:

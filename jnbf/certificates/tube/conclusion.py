@@ -19,7 +19,7 @@ from jnbf.sets import Box
 
 @dataclass(frozen=True, eq=False, init=False)
 class Settled(Sealed):
-    """Every trajectory from these sets keeps the requirements until it ends, or lands in one of `relies_on`."""
+    """Each trajectory from these sets keeps the requirements until it ends or lands in one of `relies_on`."""
 
     problem: Problem
     covers: tuple[Cover, ...]
@@ -75,8 +75,8 @@ def conclude(
 ) -> Finding:
     """`certified`, by induction on the landings, with the envelope.
 
-    From `lands_from` on, or from the first landing if that is earlier, each row of the envelope holds all that
-    the recurrent sets reach. With a `filler`, see `envelope_of`; with none, it is widened `as_claim`.
+    From `lands_from` on, or from the first landing if that is earlier, each row of the envelope holds all
+    that the recurrent sets reach. With a `filler`, see `envelope_of`; with none, it is widened `as_claim`.
 
     Raises:
         Unproved: The parts do not make a proof.

@@ -70,7 +70,7 @@ class Rows(NamedTuple):
     outcome: np.ndarray
     """0 unless it has failed."""
     clause: np.ndarray
-    """One that it may break. Unless the row has failed, its step was not taken, and is tried again shorter."""
+    """One that it may break. Unless the row has failed, its step is tried again, shorter."""
     is_done: np.ndarray
     is_sample: np.ndarray
     """Whether it has kept the requirements at a sample, inside the workspace."""
@@ -95,7 +95,7 @@ class Propagator:
     """Follows pieces of `covers`, and records those that are settled.
 
     With `is_recurrent` the pieces stand for any time, and there is no horizon. Otherwise cover i is round
-    initial set i. With no horizon the envelope has `instants` rows, of which the last takes all later samples.
+    initial set i. With no horizon the envelope has `instants` rows, and the last takes all later samples.
     """
 
     def __init__(

@@ -6,7 +6,7 @@ import numpy as np
 from jnbf.certificates.tube.covers import Pieces
 from jnbf.certificates.tube.propagator import Landing, Outcome, Propagator, Rows
 from jnbf.certificates.tube.requirements import NONE_OPEN, Requirements
-from jnbf.graph import OPERATIONS, Graph
+from jnbf.graph import Graph
 from jnbf.methods.tube.task import CLAIMED_DEPTH, Endings, ReachTask
 from jnbf.reachability.batches import take
 from jnbf.reachability.stepping import Move
@@ -15,7 +15,7 @@ from jnbf.reachability.zonotope import Zonotope, absolute_sum, times
 _CHECKS, _PROBE_CHECKS = 64, 16
 """The most spells of `patience` that a piece may take, and the fewest that a probe is given."""
 _FAR = 30
-"""A set that is too wide, and this many times `widest` away, has blown up: its bounds are not merely loose."""
+"""A set that is too wide, and this many times `widest` away, has blown up: it is not merely loose."""
 _SHORT_MOTION = 0.05
 """Of a set's width. Shorter steps do not show more of what happens between two samples."""
 
@@ -28,9 +28,7 @@ class Batch:
         self._requirements = Requirements(problem, task.is_recurrent)
         self._distances = np.zeros((capacity, _CHECKS))
         graphs = jax.tree.leaves(problem.fused_plant, is_leaf=lambda part: isinstance(part, Graph))
-        graphs += [each.graph for each in (clause.region for clause in problem.clauses) if each.graph]
         nodes = [node for graph in graphs for node in graph.nodes]
-        self._is_partial = any(OPERATIONS[node.operation].defined for node in nodes)
         # Nominal seconds of a step: NumPy's overhead for each layer, and the products of each row.
         layers = len(nodes) * (4 if problem.is_flow else 1)
         self._round_cost = 5e-4 + 1.5e-4 * layers
@@ -46,7 +44,7 @@ class Batch:
         if (ended := self.propagator.advance(new, landing, self._review)) is None:
             return None
         pieces, (front, outcome, clause, *_), reached = ended
-        if not self._is_partial:  # Then it is only the bounds that have overflowed.
+        if not task.scheme.stepper.is_partial:  # Then it is only the bounds that have overflowed.
             outcome[outcome == Outcome.UNDEFINED] = Outcome.TOO_WIDE
         with np.errstate(all="ignore"):
             scores, sizes = self._split_scores(front.sets.coordinates(0, self._size), clause)

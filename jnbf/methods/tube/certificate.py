@@ -92,7 +92,7 @@ class Tube:
         )
 
     def tasks(self, problem: Problem) -> list[ReachTask]:
-        """What the pieces of the initial set must do and then, if there are any, those of the recurrent sets."""
+        """What the pieces of the initial set must do, and then those of any recurrent sets."""
         rows, recurrent = len(self.envelope.lower), list(self.recurrent)
         task = ReachTask(Scheme(problem, self.unit, self.order), list(self.initial), False, recurrent)
         task.most_steps = 2 * self.steps + 8

@@ -42,8 +42,7 @@ class Rollouts:
 
     simulator: Simulator
     states: np.ndarray
-    """`[steps + 1, trajectories, n]`. NaN once a trajectory has left the workspace or overflowed, and after it
-    has reached the target."""
+    """`[steps + 1, trajectories, n]`. NaN after a trajectory has left, arrived or overflowed."""
     parameters: np.ndarray
     suspects: np.ndarray
     """The starts, with their parameters, of those that seem to break a requirement or overflow."""

@@ -49,7 +49,7 @@ class Tally:
     is_abandoned: bool = False
 
     points: np.ndarray | None = None
-    """For an initial set that is no box: those of `_SHARE_POINTS` points in it that no settled piece holds."""
+    """For an initial set that is no box: sampled points of it that no settled piece holds yet."""
 
     def count_in(self, pieces: Pieces, box: Box) -> None:
         """Add settled pieces to `share`."""
