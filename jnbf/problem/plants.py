@@ -2,7 +2,7 @@
 
 from dataclasses import KW_ONLY, dataclass, field
 from types import ModuleType
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,14 @@ class SampledMap:
 
     graph: Graph
     """From a point to the next state."""
+    substeps: ClassVar[int] = 1
+    discrete: ClassVar[tuple[int, ...]] = ()
+    switches: ClassVar[bool] = False
+    """These three are as in `SampledFlow`, so that a simulation need not ask which it has."""
+
+    @property
+    def size(self) -> int:
+        return self.graph.output_size
 
     def step(self, points: Numbers) -> Numbers:
         """The state at the next sample: in NumPy float64, or in JAX under a transformation."""
@@ -41,6 +49,9 @@ class SampledMap:
     def path(self, points: Numbers, substeps: int = 1) -> Numbers:
         """The states through one period, `[..., 1, n]`. A map has none between its samples."""
         return self.step(points)[..., None, :]
+
+    def substeps_for(self, points: np.ndarray, tolerance: float, most: int = MOST_SUBSTEPS) -> int:
+        return 1
 
 
 @jax.tree_util.register_dataclass
@@ -62,9 +73,13 @@ class SampledFlow:
     """From the derivative's input at one sample to the `discrete` states at the next."""
 
     @property
+    def size(self) -> int:
+        return self.derivative.output_size
+
+    @property
     def switches(self) -> bool:
         """Whether the derivative can jump within a period."""
-        moving = moving_units(self.derivative, self.derivative.output_size, self.discrete)[1:]
+        moving = moving_units(self.derivative, self.size, self.discrete)[1:]
         return any(
             OPERATIONS[node.operation].jumps and moves.any()
             for node, moves in zip(self.derivative.nodes, moving, strict=True)
@@ -80,7 +95,7 @@ class SampledFlow:
 
         The last is the next sample, so it alone has the new values of the `discrete` states.
         """
-        xp, size, length = _module(self, points), self.derivative.output_size, self.period / substeps
+        xp, size, length = _module(self, points), self.size, self.period / substeps
         inputs = [] if self.controller is None else [_evaluate(self.controller, points)]
         held = xp.concatenate([points[..., size:], *inputs], axis=-1)
 

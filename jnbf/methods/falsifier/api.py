@@ -10,11 +10,12 @@ import numpy as np
 from jnbf.certificates.trajectory.witness import Trajectory
 from jnbf.errors import InputError
 from jnbf.methods.falsifier.scenarios import sample_disturbances, sample_starts
-from jnbf.methods.falsifier.search import Search, earliest, exit_step_of
-from jnbf.methods.falsifier.simulation import OutOfTime, Simulator
+from jnbf.methods.falsifier.search import TrajectorySearch, earliest, exit_step_of
+from jnbf.methods.falsifier.simulator import OutOfTime, Simulator
 from jnbf.methods.falsifier.thorough import ThoroughSearch
+from jnbf.methods.falsifier.violations import clauses_of
 from jnbf.precision import float64
-from jnbf.problem import Problem
+from jnbf.problem import Problem, Window
 from jnbf.problem.specification import MAX_HORIZON
 from jnbf.sets import generator
 
@@ -66,7 +67,8 @@ def falsify(
         effort: 0 is a search of tens of milliseconds, which compiles nothing. 1 adds a thorough one.
             Higher values look further in time, and integrate a flow more finely.
         deadline: The `time.monotonic()` at which to give up.
-        seconds: The most to spend on the thorough search. Proving what it finds may take until `deadline`.
+        seconds: The most to spend on the thorough search. They are counted from the work done, so that a
+            key gives the same search on any machine. Proving what it finds may take until `deadline`.
 
     Returns:
         The trajectory, if one was found, and what the simulations showed.
@@ -112,25 +114,30 @@ def falsify(
 def steps_to_watch(problem: Problem, effort: int = 0) -> int:
     """The periods in which a requirement may be broken, as far as it is worth looking."""
     ahead = min(_STEPS * 4 ** max(int(effort) - 1, 0), MAX_HORIZON)
-    windows = [clause.window for clause in problem.clauses]
+    return _last_step(problem, ahead)
+
+
+def _last_step(problem: Problem, ahead: int) -> int:
+    """When the last window closes. One that never does counts until `ahead` periods after it opens."""
+    windows = [clause.window for clause in clauses_of(problem)] or [Window()]
     return math.ceil(max(closes if closes < math.inf else opens + ahead for opens, closes in windows))
 
 
 def quick_search(
     problem: Problem, starts: np.ndarray, rng: np.random.Generator, steps: int, deadline: float
-) -> Search:
+) -> TrajectorySearch:
     """A search in NumPy, over as many of `steps` as it can afford."""
     simulator = Simulator(problem, starts, min(steps, _STEPS), deadline=deadline)
-    windows = [clause.window for clause in problem.clauses]
-    needed = math.ceil(max(closes if closes < math.inf else opens for opens, closes in windows))
-    lanes = min(len(starts), _FAR_STARTS)
+    needed, lanes = _last_step(problem, 0), min(len(starts), _FAR_STARTS)
     usual, most = (simulator.affordable_steps(each, lanes) for each in (_FAR_SECONDS, _TO_HORIZON_SECONDS))
-    return Search(
+    return TrajectorySearch(
         simulator, rng, min(max(usual, needed * (needed <= most)), steps), _QUICK_ATTEMPTS, deadline
     )
 
 
-def explore_quickly(search: Search, starts: np.ndarray, noise: np.ndarray | None = None) -> Trajectory | None:
+def explore_quickly(
+    search: TrajectorySearch, starts: np.ndarray, noise: np.ndarray | None = None
+) -> Trajectory | None:
     """Many starts go a short way, and a few go far."""
     near = search.simulator.affordable_steps(_QUICK_SECONDS, len(starts))
     if 2 * near > search.steps or len(starts) <= _FAR_STARTS:
@@ -139,9 +146,10 @@ def explore_quickly(search: Search, starts: np.ndarray, noise: np.ndarray | None
     return found or search.explore(starts[:_FAR_STARTS], noise)
 
 
-def improve_quickly(search: Search, iterations: int = _QUICK_ITERATIONS) -> Trajectory | None:
+def improve_quickly(search: TrajectorySearch, iterations: int = _QUICK_ITERATIONS) -> Trajectory | None:
     found = search.evolve(_QUICK_GENERATIONS, _QUICK_SECONDS)
-    return found or search.descend(_QUICK_ATTEMPTS, min(iterations, _QUICK_ITERATIONS), _QUICK_SECONDS)
+    found = found or search.descend(_QUICK_ATTEMPTS, min(iterations, _QUICK_ITERATIONS), _QUICK_SECONDS)
+    return found or search.check_nearest()
 
 
 def first_exit(problem: Problem) -> int | None:

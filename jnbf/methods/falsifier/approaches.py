@@ -7,44 +7,46 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jnbf.methods.falsifier.goals import Target
-from jnbf.methods.falsifier.simulation import Rollouts, View
-from jnbf.problem import Window
+from jnbf.methods.falsifier.simulator import Rollouts, View
+from jnbf.methods.falsifier.violations import Violation
+from jnbf.problem import Clause
 
 _ERAS_AN_OCTAVE = 3
 _SPARE = 8
-"""A target's list is pruned when it is this many times the breadth."""
+"""A violation's list is pruned when it is this many times the breadth."""
 
 
 class Approach(NamedTuple):
-    """A trajectory that is `distance` from a target at `time`."""
+    """A trajectory that is `distance` from a violation at `time`."""
 
     distance: float
     time: float
-    target: Target
+    violation: Violation
     start: np.ndarray
     disturbances: np.ndarray
 
 
 class Approaches:
-    """For each target, the nearest few of three kinds, since the nearest of all may be a dead end.
+    """For each violation, the nearest few of three kinds, since the nearest of all may be a dead end.
 
     The kinds are the nearest at each time, the nearest in each *era* (a stretch of time that is longer the
     later it is), and the nearest whatever their time.
     """
 
-    def __init__(self, targets: Sequence[Target], breadth: int) -> None:
+    def __init__(self, violations: Sequence[Violation], breadth: int) -> None:
         self._breadth = breadth
-        self._kept: dict[Target, list[Approach]] = {target: [] for target in targets}
+        self._kept: dict[Violation, list[Approach]] = {violation: [] for violation in violations}
 
-    def note(self, rollouts: Rollouts, views: Mapping[Window, View]) -> None:
-        for target, kept in self._kept.items():
-            view = views[target.clause.window]
-            distances = np.where(view.binding, np.fmin(target.goal.distance(view.states), np.inf), np.inf)
+    def note(self, rollouts: Rollouts, views: Mapping[Clause, View]) -> None:
+        for violation, kept in self._kept.items():
+            view = views[violation.clause]
+            distances = np.where(
+                view.binding, np.fmin(violation.region.distance(view.states), np.inf), np.inf
+            )
             for lane, moment in self._places(distances, view.times) if distances.size else ():
                 if (distance := float(distances[lane, moment])) < math.inf:
                     scenario = rollouts.starts[lane], rollouts.disturbances[lane]
-                    kept.append(Approach(distance, float(view.times[lane, moment]), target, *scenario))
+                    kept.append(Approach(distance, float(view.times[lane, moment]), violation, *scenario))
             if len(kept) > _SPARE * self._breadth:
                 kept[:] = _promising(kept, self._breadth)
 
@@ -63,19 +65,21 @@ class Approaches:
         return list(dict.fromkeys(places))
 
     def narrow(self, count: int) -> None:
-        """Forget all but so many targets, the nearest."""
-        self._kept = {target: self._kept[target] for target in self._nearest_targets()[:count]}
+        """Forget all but so many violations, the nearest."""
+        self._kept = {violation: self._kept[violation] for violation in self._nearest_violations()[:count]}
 
     def best(self, count: int, latest: float = math.inf) -> list[Approach]:
-        """The most promising, taking turns between the targets and between the kinds."""
+        """The most promising, taking turns between the violations and between the kinds."""
         queues = [
-            _promising([each for each in self._kept[target] if each.time <= latest], count)
-            for target in self._nearest_targets()[:count]
+            _promising([each for each in self._kept[violation] if each.time <= latest], count)
+            for violation in self._nearest_violations()[:count]
         ]
         return list(islice(_in_turn(queues), count))
 
-    def _nearest_targets(self) -> list[Target]:
-        return sorted(self._kept, key=lambda target: min(map(_rank, self._kept[target]), default=math.inf))
+    def _nearest_violations(self) -> list[Violation]:
+        return sorted(
+            self._kept, key=lambda violation: min(map(_rank, self._kept[violation]), default=math.inf)
+        )
 
 
 def _promising(approaches: list[Approach], count: int) -> list[Approach]:

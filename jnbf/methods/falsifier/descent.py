@@ -1,6 +1,6 @@
-"""Move starts, disturbances and times toward a target, by damped Gauss-Newton steps.
+"""Move starts, disturbances and times toward a violation, by damped Gauss-Newton steps.
 
-A step solves the linearised problem, so it is as good when the gradient explodes or the target is tiny.
+A step solves the linearised problem, so it is as good when the gradient explodes or the violation is tiny.
 """
 
 import math
@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jnbf.methods.falsifier.goals import Goal, Rows
 from jnbf.methods.falsifier.scenarios import of_length
-from jnbf.methods.falsifier.simulation import Rollouts, Simulator
+from jnbf.methods.falsifier.simulator import Rollouts, Simulator
+from jnbf.methods.falsifier.violations import Rows, ScaledSet
 from jnbf.problem import Window
 from jnbf.sets import Box
 
@@ -26,33 +26,35 @@ _INSTANT = 1e-6
 """Periods, over which a velocity is measured."""
 
 
-class Attempt(NamedTuple):
-    """A trajectory to improve, so that it starts in `initial` and is in `target` at one of `times`."""
+class Candidate(NamedTuple):
+    """A trajectory to improve, so that it starts in `initial` and is in `violation` at one of `times`."""
 
     start: np.ndarray
     disturbances: np.ndarray
     time: float
     times: Window
     start_box: Box
-    initial: Goal
-    target: Goal
+    initial: ScaledSet
+    violation: ScaledSet
 
 
 class Descent:
     """Improves a batch of attempts at once. Their variables are the time, the start, and each disturbance."""
 
-    def __init__(self, simulator: Simulator, workspace: Goal) -> None:
+    def __init__(self, simulator: Simulator, workspace: ScaledSet) -> None:
         self._simulator, self._workspace = simulator, workspace
         self._size = simulator.problem.size
         self._start = slice(1, 1 + self._size + simulator.problem.parameters.size)
 
-    def run(self, attempts: Sequence[Attempt], iterations: int) -> Iterator[Rollouts]:
+    def run(self, attempts: Sequence[Candidate], iterations: int) -> Iterator[Rollouts]:
         """Every simulation that is made on the way."""
         variables, lower, upper = self._variables(attempts)
         radius, state = upper / 2 - lower / 2, slice(1, 1 + self._size)
 
         count = len(attempts)
-        inequalities = max(goal.inequalities for each in attempts for goal in (each.initial, each.target))
+        inequalities = max(
+            region.inequalities for each in attempts for region in (each.initial, each.violation)
+        )
         best, damping = np.full(count, np.inf), np.full(count, _FIRST_DAMPING)
         rows = min(self._size + 2 * inequalities + 1, _MOST_ROWS)
         aims, gradients = np.zeros((count, rows)), np.zeros((count, rows, variables.shape[1]))
@@ -96,15 +98,15 @@ class Descent:
             at = active, slice(width)
             move = model.minimise(damping[active] * best[active] ** 2)
             trial[at] = np.clip(variables[at] + move * radius[at], lower[at], upper[at])
-            for goal in dict.fromkeys(attempts[i].initial for i in active):
-                which = [i for i in active if attempts[i].initial is goal and attempts[i].times.closes]
-                trial[which, state] = goal.restore(trial[which, state])
+            for region in dict.fromkeys(attempts[i].initial for i in active):
+                which = [i for i in active if attempts[i].initial is region and attempts[i].times.closes]
+                trial[which, state] = region.restore(trial[which, state])
 
-    def _variables(self, attempts: Sequence[Attempt]) -> np.ndarray:
+    def _variables(self, attempts: Sequence[Candidate]) -> np.ndarray:
         """The first value, the least and the greatest of each attempt's variables."""
         periods, noise = _periods(attempts), self._simulator.problem.disturbances
 
-        def rows(each: Attempt) -> np.ndarray:
+        def rows(each: Candidate) -> np.ndarray:
             pushes = of_length(each.disturbances, periods, noise).ravel(), *np.tile(list(noise), periods)
             return np.hstack([np.c_[[each.time, *each.times]], [each.start, *each.start_box], pushes])
 
@@ -127,7 +129,7 @@ class Descent:
         return np.concatenate([by_time, self._simulator.pull_back(rollouts, slopes, steps)], axis=2)
 
     def _rows(
-        self, attempts: Sequence[Attempt], rollouts: Rollouts, times: np.ndarray, inequalities: int
+        self, attempts: Sequence[Candidate], rollouts: Rollouts, times: np.ndarray, inequalities: int
     ) -> tuple[Rows, np.ndarray]:
         """The inequalities that make each attempt a witness, and the periods begun when each one applies."""
         size, states, lanes = self._size, rollouts.states, np.arange(len(attempts))
@@ -141,13 +143,13 @@ class Descent:
             rows.excess[at], rows.slopes[at], rows.room[at] = given
             steps[at] = step
 
-        for goal in dict.fromkeys(attempt.target for attempt in attempts):
-            which = np.flatnonzero([attempt.target is goal for attempt in attempts])
-            put(which, 0, goal.face_rows(finals[which]), ends[which, None])
-            put(which, size, goal.where_rows(finals[which]), ends[which, None])
-        for goal in dict.fromkeys(attempt.initial for attempt in attempts):
-            which = np.flatnonzero([attempt.initial is goal for attempt in attempts])
-            put(which, size + inequalities, goal.where_rows(states[which, 0]), 0)
+        for region in dict.fromkeys(attempt.violation for attempt in attempts):
+            which = np.flatnonzero([attempt.violation is region for attempt in attempts])
+            put(which, 0, region.face_rows(finals[which]), ends[which, None])
+            put(which, size, region.where_rows(finals[which]), ends[which, None])
+        for region in dict.fromkeys(attempt.initial for attempt in attempts):
+            which = np.flatnonzero([attempt.initial is region for attempt in attempts])
+            put(which, size + inequalities, region.where_rows(states[which, 0]), 0)
 
         # One row holds a trajectory that has left too early: the face that it crosses by most.
         which = np.flatnonzero(rollouts.exits < times)
@@ -162,7 +164,7 @@ class Descent:
         return Rows(np.maximum(rows.excess[worst], -1e6), rows.slopes[worst], rows.room[worst]), steps[worst]
 
 
-def _periods(attempts: Sequence[Attempt]) -> int:
+def _periods(attempts: Sequence[Candidate]) -> int:
     return math.ceil(max(attempt.times.closes for attempt in attempts))
 
 

@@ -10,17 +10,19 @@ from jnbf.certificates.trajectory.confirmation import surely_initial
 from jnbf.certificates.trajectory.retracing import Retraced
 from jnbf.certificates.trajectory.witness import Trajectory, witness
 from jnbf.methods.falsifier.approaches import Approach
-from jnbf.methods.falsifier.goals import Goal, Target
-from jnbf.methods.falsifier.simulation import Rollouts, Simulator, View
-from jnbf.problem import Clause, Window
+from jnbf.methods.falsifier.simulator import Rollouts, Simulator, View
+from jnbf.methods.falsifier.violations import MissedTarget, ScaledSet, Violation
+from jnbf.problem import Clause
 from jnbf.sets import Box
 
 _CLEAR_DEPTH = 1e-3
-"""A state this far inside a target, in units of the extent, is there on any machine."""
+"""A state this far inside a violation, in units of the extent, is there on any machine."""
 _FREE_FAILURES, _MOST_FAILURES = 4, 10
 """After the first number of hits that could not be confirmed, only deeper ones are tried."""
 _ZOOMS, _ZOOM_POINTS = 6, 32
 _FINE_TOLERANCE = 1e-11
+_CROSSING_GAP = 1e-7
+"""A flow that passes this near an unsafe set, in units of the extent, may have crossed it."""
 _JUST_PAST = 1e-6
 """Periods after a flow has left the workspace."""
 
@@ -35,19 +37,17 @@ class _Hit(NamedTuple):
 class Hits:
     """Picks the states that are worth confirming, which costs far more than simulating."""
 
-    def __init__(self, simulator: Simulator, targets: Sequence[Target], deadline: float) -> None:
+    def __init__(self, simulator: Simulator, violations: Sequence[Violation], deadline: float) -> None:
         self._simulator, self._deadline = simulator, deadline
-        self._goals: dict[Clause, list[Goal]] = {}
-        for clause, goal in targets:
-            self._goals.setdefault(clause, []).append(goal)
+        self._regions: dict[Clause, list[ScaledSet | MissedTarget]] = {}
+        for clause, region in violations:
+            self._regions.setdefault(clause, []).append(region)
         self._failed_depths: list[float] = []
 
-    def witness(self, rollouts: Rollouts, views: Mapping[Window, View]) -> Trajectory | None:
+    def witness(self, rollouts: Rollouts, views: Mapping[Clause, View]) -> Trajectory | None:
         """The earliest clear hit comes first, then the deepest, and then the earliest of all."""
         problem, failed = self._simulator.problem, self._failed_depths
-        hits = [
-            hit for clause in self._goals for hit in self._candidates(clause, rollouts, views[clause.window])
-        ]
+        hits = [hit for clause in self._regions for hit in self._candidates(clause, rollouts, views[clause])]
         if not hits:
             return None
         clearest = sorted(hits, key=lambda hit: (-min(hit.depth, _CLEAR_DEPTH), hit.time))
@@ -65,8 +65,11 @@ class Hits:
         return None
 
     def close_call(self, approach: Approach) -> Trajectory | None:
-        """A flow's near miss that is within the rollouts' own error may be a hit."""
-        problem, (distance, time, (clause, goal), start, disturbances) = self._simulator.problem, approach
+        """A flow's near miss that is within the rollouts' own error may be a hit.
+
+        No frame is ever in a set with no interior, so this is also how a flow is found to cross one.
+        """
+        problem, (distance, time, (clause, region), start, disturbances) = self._simulator.problem, approach
         if not (problem.is_flow and time and distance < _CLEAR_DEPTH):
             return None
         frame = 1 / self._simulator.frames_a_period
@@ -77,19 +80,22 @@ class Hits:
         solution = Retraced(
             problem, start, disturbances, late, 4 / self._simulator.substeps, self._deadline, _FINE_TOLERANCE
         )
-        for _ in range(_ZOOMS // 2):
+        for _ in range(_ZOOMS):
             depths = np.fmax(
-                goal.depth(solution.at(times := np.linspace(early, late, _ZOOM_POINTS + 1))), -np.inf
+                region.depth(solution.at(times := np.linspace(early, late, _ZOOM_POINTS + 1))), -np.inf
             )
             best = int(depths.argmax())
             early, late = times[max(best - 1, 0)], times[min(best + 1, _ZOOM_POINTS)]
-        if depths[best] <= 0:
+        if depths[best] <= (-_CROSSING_GAP if clause.kind == "unsafe" else 0):
             return None
         return witness(problem, start, disturbances, clause, float(times[best]), self._deadline)
 
     def _candidates(self, clause: Clause, rollouts: Rollouts, view: View) -> Iterator[_Hit]:
         states = view.states.reshape(-1, view.states.shape[-1])
-        broken = view.binding & clause.broken_by(states).reshape(view.binding.shape)
+        if clause.kind == "target":
+            broken = view.binding & (rollouts.arrivals > clause.window.closes)[:, None]
+        else:
+            broken = view.binding & clause.broken_by(states).reshape(view.binding.shape)
         if not (suspect := broken.any(axis=1)).any():
             return
         broken[suspect] &= surely_initial(self._simulator.problem, rollouts.states[suspect, 0])[:, None]
@@ -101,18 +107,22 @@ class Hits:
                     yield _Hit(float(times[k]), float(depths[k]), int(lanes[k]), clause)
 
     def _depths(self, clause: Clause, states: np.ndarray) -> np.ndarray:
-        depths = np.fmax.reduce([goal.depth(states) for goal in self._goals[clause]])
-        return np.where(np.isfinite(states).all(axis=-1), np.fmax(depths, -np.inf), -np.inf)
+        depths = np.fmax.reduce([region.depth(states) for region in self._regions[clause]])
+        is_finite = np.isfinite(states).all(axis=tuple(range(1, states.ndim)))
+        return np.where(is_finite, np.fmax(depths, -np.inf), -np.inf)
 
     def _times(self, rollouts: Rollouts, hit: _Hit) -> list[float]:
         """When to try to confirm a hit. A flow's rollout may be rough, so it is integrated again first."""
         problem, longest = self._simulator.problem, 4 / self._simulator.substeps
-        if not (problem.is_flow and hit.time):
+        if not (problem.is_flow and hit.time) or hit.clause.kind == "target":
             return [hit.time]
         scenario = rollouts.starts[hit.lane], rollouts.disturbances[hit.lane]
         solution = Retraced(problem, *scenario, hit.time, longest, self._deadline)
-        times = np.unique([self._onset(solution, hit), hit.time])
-        return times[self._depths(hit.clause, solution.at(times)) > 0].tolist()
+        times = np.unique([onset := self._onset(solution, hit), hit.time])
+        states = solution.at(times)
+        # Nothing is asked of a flow later than just after it has left the workspace.
+        counts = (times == onset) | problem.workspace.contains(states) | (hit.clause.kind == "stay")
+        return times[counts & (self._depths(hit.clause, states) > 0)].tolist()
 
     def _onset(self, solution: Retraced, hit: _Hit) -> float:
         """When the hit becomes clear: by its frame, the state may have left the workspace or blown up."""

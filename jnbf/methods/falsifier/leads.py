@@ -8,10 +8,10 @@ import numpy as np
 from jnbf.certificates.trajectory.witness import Trajectory
 from jnbf.methods.falsifier.api import explore_quickly, improve_quickly, quick_search, steps_to_watch
 from jnbf.methods.falsifier.approaches import Approaches
-from jnbf.methods.falsifier.goals import Goal, Target
 from jnbf.methods.falsifier.scenarios import is_initial, of_length, sample_disturbances, sample_starts
-from jnbf.methods.falsifier.search import Search
-from jnbf.methods.falsifier.simulation import OutOfTime, Rollouts
+from jnbf.methods.falsifier.search import TrajectorySearch
+from jnbf.methods.falsifier.simulator import OutOfTime, Rollouts
+from jnbf.methods.falsifier.violations import ScaledSet, Violation
 from jnbf.problem import Clause, Problem, Window
 from jnbf.sets import Box, Region, sample_box
 
@@ -59,20 +59,22 @@ def falsify_through(
             onward = search.simulator.roll_out(starts[~initial], noise[~initial], past_rest=False)
             for lane in _doomed(problem, onward)[:_WAYPOINTS]:
                 found = found or _through(search, onward.starts[lane], onward.disturbances[lane])
-        return found or improve_quickly(search) or search.check_nearest()
+        return found or improve_quickly(search)
     return None
 
 
 def _doomed(problem: Problem, rollouts: Rollouts) -> np.ndarray:
     """The trajectories that would break a requirement if the time were right, the soonest first."""
-    broken = np.any([clause.broken_by(rollouts.states) for clause in problem.clauses], axis=0)
+    broken = np.zeros(rollouts.states.shape[:2], bool)
+    for clause in problem.clauses:
+        broken |= clause.broken_by(rollouts.states)
     # A state that is itself forbidden says no more than the requirement does.
-    broken &= (rollouts.times <= rollouts.exits[:, None]) & ~broken[:, :1]
+    broken &= (rollouts.times <= rollouts.ends[:, None]) & ~broken[:, :1]
     lanes = np.flatnonzero(broken.any(axis=1))
     return lanes[np.argsort(broken[lanes].argmax(axis=1), kind="stable")]
 
 
-def _through(search: Search, waypoint: np.ndarray, onward: np.ndarray) -> Trajectory | None:
+def _through(search: TrajectorySearch, waypoint: np.ndarray, onward: np.ndarray) -> Trajectory | None:
     """Steer to a state with its parameters, and go on from there under the disturbances `onward`."""
     problem, simulator, rng = search.problem, search.simulator, search.rng
     state, parameters = np.split(waypoint, [problem.size])
@@ -81,13 +83,14 @@ def _through(search: Search, waypoint: np.ndarray, onward: np.ndarray) -> Trajec
     probes = _ATTEMPTS * (len(waypoint) + problem.disturbances.size + 2)
     steps = min(simulator.affordable_steps(_WAYPOINT_SECONDS / 4, probes), search.steps)
     place = Region(Box(state, state))
-    ways = Approaches([Target(Clause("unsafe", "", place), Goal(place, problem.extent, rng))], _ATTEMPTS)
+    clause = Clause("unsafe", "", place)
+    ways = Approaches([Violation(clause, ScaledSet(place, problem.extent, rng))], _ATTEMPTS)
 
     def note(rollouts: Rollouts) -> None:
         # The controller must meet the waypoint at a sample.
         samples = rollouts._replace(states=rollouts.samples, frames_a_period=1, marks=None)
         samples = samples.of_lanes(is_initial(problem, samples.starts))
-        ways.note(samples, {Window(): simulator.view(samples, Window())})
+        ways.note(samples, simulator.views(samples, [clause]))
 
     note(simulator.roll_out(starts, sample_disturbances(problem.disturbances, rng, len(starts), steps)))
     attempts = []

@@ -8,8 +8,7 @@ import numpy as np
 
 from jnbf.certificates.trajectory.witness import Trajectory
 from jnbf.methods.falsifier.approaches import Approach, Approaches
-from jnbf.methods.falsifier.descent import Attempt, Descent
-from jnbf.methods.falsifier.goals import Goal, targets_of
+from jnbf.methods.falsifier.descent import Candidate, Descent
 from jnbf.methods.falsifier.hits import Hits
 from jnbf.methods.falsifier.scenarios import (
     is_initial,
@@ -18,13 +17,14 @@ from jnbf.methods.falsifier.scenarios import (
     of_length,
     sample_disturbances,
 )
-from jnbf.methods.falsifier.simulation import Rollouts, Simulator
+from jnbf.methods.falsifier.simulator import Rollouts, Simulator
+from jnbf.methods.falsifier.violations import ScaledSet, clauses_of, violations_of
 from jnbf.problem import Window
 from jnbf.sets import Box, Region, sample_region
 
 VISITED = 1024
 
-_PARENTS, _EVOLVED_TARGETS = 16, 6
+_PARENTS, _EVOLVED_VIOLATIONS = 16, 6
 _PATIENCE = 40
 """Generations that come no nearer, after which there are no more."""
 _OVERLAP_SAMPLES = 15
@@ -34,7 +34,7 @@ _ITERATION_SECONDS = 1e-3
 """The nominal cost of an iteration or a generation, apart from its simulations."""
 
 
-class Search:
+class TrajectorySearch:
     """Each move gives a confirmed witness, or None. `seconds` are nominal: see `Simulator`.
 
     The `deadline` is for confirming a hit, which is worth finishing after the simulator's own has passed.
@@ -45,13 +45,13 @@ class Search:
     ) -> None:
         problem = self.problem = simulator.problem
         self.simulator, self.rng, self.steps = simulator, rng, steps
-        self._initial = [Goal(region, problem.extent, rng) for region in problem.initial]
-        self._targets = targets_of(problem, rng, thorough=simulator.is_compiled)
+        self._initial = [ScaledSet(region, problem.extent, rng) for region in problem.initial]
+        self._violations = violations_of(problem, rng, thorough=simulator.is_compiled)
         self._hits, self.approaches = (
-            Hits(simulator, self._targets, deadline),
-            Approaches(self._targets, breadth),
+            Hits(simulator, self._violations, deadline),
+            Approaches(self._violations, breadth),
         )
-        self.descent = Descent(simulator, Goal(Region(problem.workspace), problem.extent, rng))
+        self.descent = Descent(simulator, ScaledSet(Region(problem.workspace), problem.extent, rng))
         self.exit_step: int | None = None
         self._visited = [np.zeros((0, problem.size))]
 
@@ -69,7 +69,7 @@ class Search:
         """Roll out from every start; under random disturbances, unless they are given."""
         simulator, problem = self.simulator, self.problem
         past_rest = (past_rest and simulator.is_compiled) or any(
-            clause.window.opens for clause in problem.clauses
+            clause.window.opens for clause in clauses_of(problem)
         )
         for first in range(0, len(starts), simulator.lanes):
             batch = slice(first, min(first + simulator.lanes, len(starts)))
@@ -107,7 +107,8 @@ class Search:
         probes = count * (self.problem.size + self.problem.uncertainty.size + 2)
         latest = self.steps if seconds == math.inf else simulator.affordable_steps(seconds / 2, probes)
         approaches = sorted(self.approaches.best(count, latest), key=lambda approach: approach.time)
-        attempts = [self.attempt(approach) for approach in approaches]
+        # A missed deadline is not one state to move, so it is left to `evolve`.
+        attempts = [self.attempt(each) for each in approaches if each.violation.clause.kind != "target"]
         for first in range(0, len(attempts), simulator.lanes):
             for rollouts in self.descent.run(attempts[first : first + simulator.lanes], iterations):
                 if found := self._examine(rollouts, keep=self.problem.is_flow):
@@ -121,7 +122,7 @@ class Search:
         """Mutate the best approaches, again and again. It needs no gradient, so no switch misleads it."""
         simulator, problem, limit = self.simulator, self.problem, self.simulator.spent + seconds
         latest = self.steps if seconds == math.inf else simulator.affordable_steps(seconds, simulator.lanes)
-        self.approaches.narrow(_EVOLVED_TARGETS)
+        self.approaches.narrow(_EVOLVED_VIOLATIONS)
         records: list[float] = []
         for _ in range(generations):
             best = self.approaches.best(_PARENTS, latest)
@@ -146,30 +147,34 @@ class Search:
 
     def check_nearest(self) -> Trajectory | None:
         """Look again, more accurately, at the nearest miss after time 0."""
-        later = [approach for approach in self.approaches.best(_PARENTS) if approach.time]
+        best = self.approaches.best(_PARENTS)
+        later = [each for each in best if each.time and each.violation.clause.kind != "target"]
         return self._hits.close_call(min(later, key=lambda each: each.distance)) if later else None
 
-    def attempt(self, approach: Approach) -> Attempt:
-        _, time, (clause, goal), start, disturbances = approach
+    def attempt(self, approach: Approach) -> Candidate:
+        _, time, (clause, region), start, disturbances = approach
+        assert isinstance(region, ScaledSet)
         initial = max(self._initial, key=lambda each: float(each.depth(start[: self.problem.size])))
         slack = self.problem.is_flow * _TIME_SLACK / self.simulator.frames_a_period
         times = Window(max(time - slack, clause.window.opens), min(time + slack, clause.window.closes))
-        return Attempt(
-            start, disturbances, time, times, initial.box.times(self.problem.parameters), initial, goal
+        return Candidate(
+            start, disturbances, time, times, initial.box.times(self.problem.parameters), initial, region
         )
 
-    def _overlaps(self) -> Iterator[Attempt]:
+    def _overlaps(self) -> Iterator[Candidate]:
         """Attempts at time 0, wherever the box of an initial set meets that of an unsafe one."""
         problem, no_steps = self.problem, np.zeros((0, self.problem.disturbances.size))
         unsafe = [
-            each for each in self._targets if each.clause.kind == "unsafe" and not each.clause.window.opens
+            (clause, region)
+            for clause, region in self._violations
+            if clause.kind == "unsafe" and isinstance(region, ScaledSet) and not clause.window.opens
         ]
-        for (region, initial), (clause, goal) in product(
+        for (region, initial), (clause, bad) in product(
             zip(problem.initial, self._initial, strict=True), unsafe
         ):
             lower, upper = (
-                np.maximum(region.box.lower, goal.box.lower),
-                np.minimum(region.box.upper, goal.box.upper),
+                np.maximum(region.box.lower, clause.region.box.lower),
+                np.minimum(region.box.upper, clause.region.box.upper),
             )
             if (lower <= upper).all():
                 box = Box(lower, upper)
@@ -177,8 +182,8 @@ class Search:
                 samples = [sample_region(part, self.rng, _OVERLAP_SAMPLES) for part in parts]
                 for state in np.vstack([np.clip(box.center, lower, upper), *samples]):
                     start = np.append(state, problem.parameters.center)
-                    yield Attempt(
-                        start, no_steps, 0, Window(0, 0), box.times(problem.parameters), initial, goal
+                    yield Candidate(
+                        start, no_steps, 0, Window(0, 0), box.times(problem.parameters), initial, bad
                     )
 
     def _examine(self, rollouts: Rollouts, keep: bool = False) -> Trajectory | None:
@@ -188,8 +193,7 @@ class Search:
         if not allowed.any():
             return None
         self.exit_step = earliest(self.exit_step, exit_step_of(self.problem.has_workspace, rollouts))
-        windows = {clause.window for clause in self.problem.clauses}
-        views = {window: self.simulator.view(rollouts, window) for window in windows}
+        views = self.simulator.views(rollouts, clauses_of(self.problem))
         found = self._hits.witness(rollouts, views)
         if keep and found is None:
             self.approaches.note(rollouts, views)
@@ -209,7 +213,9 @@ def _sample_visited(rollouts: Rollouts, rng: np.random.Generator) -> np.ndarray:
     """Half are uniform in time, and half in its logarithm, since most trajectories soon settle."""
     lanes = rng.integers(len(rollouts.states), size=VISITED)
     lengths, share = (
-        np.minimum(np.ceil(rollouts.exits[lanes]), rollouts.samples.shape[1]),
+        np.minimum(
+            np.ceil(np.minimum(rollouts.exits, rollouts.arrivals + 1)[lanes]), rollouts.samples.shape[1]
+        ),
         rng.random(VISITED),
     )
     steps = np.where(np.arange(VISITED) % 2, lengths * share, (lengths + 1) ** share - 1)

@@ -1,14 +1,13 @@
 """The search that follows the quick one: on compiled simulations, then further in time, then more finely."""
 
-import time
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from jnbf.certificates.trajectory.witness import Trajectory
-from jnbf.methods.falsifier.search import Search
-from jnbf.methods.falsifier.simulation import OutOfTime, Simulator
+from jnbf.methods.falsifier.search import TrajectorySearch
+from jnbf.methods.falsifier.simulator import OutOfTime, Simulator
 from jnbf.problem import Problem
 from jnbf.problem.specification import MAX_HORIZON
 
@@ -20,7 +19,7 @@ _FINE_STARTS, _FINE_PERIODS, _FINE_SUBSTEPS = 16, 16, 2048
 
 
 class ThoroughSearch:
-    """From `starts`, for so many `seconds`. A flow's steps are sized on the states already `visited` too."""
+    """From `starts`, for so many nominal `seconds`. A flow's steps also suit the states already `visited`."""
 
     def __init__(
         self,
@@ -32,12 +31,12 @@ class ThoroughSearch:
         seconds: float,
     ) -> None:
         self._problem, self._rng, self._starts = problem, rng, starts
-        self._deadline, self._ends = deadline, min(deadline, time.monotonic() + seconds)
+        self._deadline, self._seconds = deadline, seconds
         later = visited[: len(starts)]
         self._probes = rng.permutation(
             np.vstack([starts, np.hstack([later, starts[: len(later), problem.size :]])])
         )
-        self.searches: list[Search] = []
+        self.searches: list[TrajectorySearch] = []
 
     def run(self, steps: int, iterations: int, effort: int, is_open_ended: bool) -> Trajectory | None:
         with suppress(OutOfTime):
@@ -61,7 +60,8 @@ class ThoroughSearch:
             found = found or search.descend(_ATTEMPTS, iterations) or search.evolve(_GENERATIONS)
         return found or search.check_nearest()
 
-    def _search(self, steps: int, **options: Any) -> Search:
-        simulator = Simulator(self._problem, self._probes, steps, self._ends, **options)
-        self.searches.append(Search(simulator, self._rng, steps, _ATTEMPTS, self._deadline))
+    def _search(self, steps: int, **options: Any) -> TrajectorySearch:
+        left = self._seconds - sum(search.simulator.spent for search in self.searches)
+        simulator = Simulator(self._problem, self._probes, steps, self._deadline, budget=left, **options)
+        self.searches.append(TrajectorySearch(simulator, self._rng, steps, _ATTEMPTS, self._deadline))
         return self.searches[-1]

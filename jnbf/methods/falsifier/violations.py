@@ -1,4 +1,7 @@
-"""Distances to sets, in units of the problem's extent, so that the states' own units do not matter."""
+"""The ways to break a requirement, and how far a trajectory is from each.
+
+Distances are in units of the problem's extent, so that the states' own units do not matter.
+"""
 
 from typing import NamedTuple
 
@@ -24,7 +27,7 @@ class Rows(NamedTuple):
     """How far below 0 it is worth aiming."""
 
 
-class Goal:
+class ScaledSet:
     """A set that a state of a witness must be in."""
 
     def __init__(self, region: Region, extent: Box, rng: np.random.Generator) -> None:
@@ -83,22 +86,45 @@ class Goal:
         return values.reshape(*states.shape[:-1], self.inequalities) / self._scale
 
 
-class Target(NamedTuple):
-    """One way to break a requirement: to be in `goal` at some time of its window."""
+class MissedTarget:
+    """The runs that never reach the target. Its methods take all of a run's samples, `[..., count, n]`."""
+
+    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
+        self._parts = [ScaledSet(region, problem.extent, rng) for region in problem.target]
+
+    def distance(self, samples: np.ndarray) -> np.ndarray:
+        """It falls as a run reaches the target later, or enters it less deeply."""
+        return np.fmax(self._depths(samples), 0).sum(axis=-1)
+
+    def depth(self, samples: np.ndarray) -> np.ndarray:
+        """How far the nearest sample stays from the target; negative if one is inside."""
+        return -self._depths(samples).max(axis=-1)
+
+    def _depths(self, samples: np.ndarray) -> np.ndarray:
+        return np.max([part.depth(samples) for part in self._parts], axis=0)
+
+
+class Violation(NamedTuple):
+    """One way to break a requirement: to be in `region` at some time of its window."""
 
     clause: Clause
-    goal: Goal
+    region: ScaledSet | MissedTarget
 
 
-def targets_of(problem: Problem, rng: np.random.Generator, thorough: bool = False) -> list[Target]:
-    """Each unsafe set, and what lies beyond each face and each inequality of the other requirements."""
-    targets = []
+def clauses_of(problem: Problem) -> list[Clause]:
+    """The requirements that a finite trajectory can break. A target with no deadline is not one."""
+    return [*problem.clauses, *filter(None, [problem.deadline])]
+
+
+def violations_of(problem: Problem, rng: np.random.Generator, thorough: bool = False) -> list[Violation]:
+    """A missed deadline, each unsafe set, and what is beyond each face and inequality of the other sets."""
+    violations = [Violation(problem.deadline, MissedTarget(problem, rng))] if problem.deadline else []
     for clause in problem.clauses:
         regions = [clause.region] if clause.kind == "unsafe" else _complement(clause.region)
         if thorough and clause.kind == "unsafe":
             regions += filter(None, [_boxed_in(clause.region, problem.extent, rng)])
-        targets += [Target(clause, Goal(region, problem.extent, rng)) for region in regions]
-    return targets
+        violations += [Violation(clause, ScaledSet(region, problem.extent, rng)) for region in regions]
+    return violations
 
 
 def _complement(region: Region) -> list[Region]:
