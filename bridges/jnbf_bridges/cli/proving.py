@@ -66,8 +66,7 @@ def prove(session: Session, request: Request, method: str) -> Report:
         if recorder.failures:
             error = f"The result was not saved. {recorder.failures[0]}"
             return Report(verdict_lines(result), {**result_to_json(result), "folder": None, "error": error})
-        # A barrier can always train on. A tube says itself whether time is what it lacks.
-        can_gain = result.barrier is not None or "longer timeout" in result.message
+        can_gain = result.barrier is not None or result.time_may_help  # A barrier can always train on.
         return _report(result, recorder.folders[0], resumable=bool(reason) or can_gain)
 
     return session.supervise(work, conclude, settings.timeout)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jnbf import Problem, Region, Trajectory
-from jnbf.problem import SampledFlow
 from jnbf.sets import sample_box, sample_region
+from jnbf.simulation import roll_out
 
 TRAJECTORIES = 8
 _CURVE_POINTS, _MOST_FRAMES = 1500, 48
@@ -33,31 +33,27 @@ class Path(NamedTuple):
 
 def simulate(problem: Problem, steps: int, until_settled: bool) -> list[Path]:
     """Trajectories from starts far apart, each until it leaves the workspace or reaches the target."""
-    rng, plant = np.random.default_rng(0), problem.fused_plant
-    share = max(TRAJECTORIES // len(problem.initial), 1)
+    rng, share = np.random.default_rng(0), max(TRAJECTORIES // len(problem.initial), 1)
     samples = [np.concatenate([_starts(region, share, rng) for region in problem.initial])]
     count, substeps = len(samples[0]), _substeps(problem)
-    parameters, held = sample_box(problem.parameters, rng, count, face_share=0.7), []
-    for _ in range(min(steps, _MOST_EVALUATIONS // (4 * substeps if problem.is_flow else 2))):
-        noise = sample_box(problem.disturbances, rng, count)
-        held.append(np.hstack([parameters, noise]))
-        samples.append(plant.path(np.hstack([samples[-1], held[-1]]), substeps)[:, -1])
-        if (
-            until_settled
-            and len(held) > 2
-            and np.all(abs(samples[-1] - samples[-2]) < _SETTLED * problem.extent.unit)
-        ):
+    parameters = sample_box(problem.parameters, rng, count, face_share=0.7)
+    steps = min(steps, _MOST_EVALUATIONS // (4 * substeps if problem.is_flow else 2))
+    noise = sample_box(problem.disturbances, rng, count * steps).reshape(
+        steps, count, problem.disturbances.size
+    )
+    for period in roll_out(problem, np.hstack([samples[0], parameters]), noise, substeps):
+        is_settled = np.all(abs(period.states - samples[-1]) < _SETTLED * problem.extent.unit)
+        samples.append(period.states)
+        if not period.ongoing.any() or (until_settled and is_settled and len(samples) > 3):
             break
-    by_lane = np.stack(samples, axis=1), np.stack(held, axis=1)
-    paths = []
-    for times, states in (_through(problem, *lane) for lane in zip(*by_lane, strict=True)):
-        stayed = np.logical_and.accumulate(
-            problem.workspace.contains(states) & np.isfinite(states).all(axis=1)
-        )
-        has_arrived = np.logical_or.accumulate(Path(times, states).is_sample & problem.in_target(states))
-        stayed[1:] &= ~has_arrived[:-1]
-        paths.append(Path(times[stayed], states[stayed]))
-    return paths
+    runs = zip(np.stack(samples, axis=1), parameters, noise[: len(samples) - 1].swapaxes(0, 1), strict=True)
+    return [_until_it_ends(problem, _through(problem, *run)) for run in runs]
+
+
+def _until_it_ends(problem: Problem, path: Path) -> Path:
+    is_kept = problem.workspace.contains(path.states) & np.isfinite(path.states).all(axis=1)
+    is_kept[1:] &= ~(path.is_sample & problem.in_target(path.states))[:-1]
+    return Path(*(part[np.logical_and.accumulate(is_kept)] for part in path))
 
 
 def witness_path(problem: Problem, trajectory: Trajectory) -> Path:
@@ -65,8 +61,7 @@ def witness_path(problem: Problem, trajectory: Trajectory) -> Path:
     states, disturbances = trajectory
     if not (problem.is_flow and len(disturbances)):
         return Path(np.arange(len(states), dtype=float), states)
-    held = np.hstack([np.tile(trajectory.parameters, (len(disturbances), 1)), disturbances])
-    times, curve = _through(problem, states, held)
+    times, curve = _through(problem, states, trajectory.parameters, disturbances)
     end = len(states) - 1 if trajectory.time is None else trajectory.time / (problem.period or 1)
     last = trajectory.final_state
     last = np.array([np.interp(end, times, entries) for entries in curve.T]) if last is None else last
@@ -74,9 +69,11 @@ def witness_path(problem: Problem, trajectory: Trajectory) -> Path:
     return Path(np.append(times[:kept], end), np.vstack([curve[:kept], last]))
 
 
-def _through(problem: Problem, samples: np.ndarray, held: np.ndarray) -> Path:
-    if not isinstance(plant := problem.fused_plant, SampledFlow):
+def _through(problem: Problem, samples: np.ndarray, parameters: np.ndarray, disturbances: np.ndarray) -> Path:
+    """The path through these samples. A flow's is integrated anew from each of them."""
+    if not problem.is_flow:
         return Path(np.arange(len(samples), dtype=float), samples)
+    plant, held = problem.fused_plant, np.hstack([np.tile(parameters, (len(disturbances), 1)), disturbances])
     frames = min(math.ceil(_CURVE_POINTS / len(held)), _MOST_FRAMES)
     stride = math.ceil(_substeps(problem) / frames)
     periods = plant.path(np.hstack([samples[: len(held)], held]), frames * stride)[:, stride - 1 :: stride]
@@ -89,8 +86,7 @@ def _through(problem: Problem, samples: np.ndarray, held: np.ndarray) -> Path:
 
 def _substeps(problem: Problem) -> int:
     """A quarter of the plant's own, which are far finer than a picture shows."""
-    plant = problem.plant
-    return min(max(plant.substeps // 4, 2), _MOST_SUBSTEPS) if isinstance(plant, SampledFlow) else 1
+    return min(max(problem.plant.substeps // 4, 2), _MOST_SUBSTEPS) if problem.is_flow else 1
 
 
 def _starts(region: Region, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -50,7 +50,7 @@ def scene_of(result: Result) -> Scene:
         steps = max(1.15 * witness.times[-1], 1)
     elif result.envelope is not None:
         # A tube may reach its recurrent set at once, long before the trajectories settle.
-        rows = len(result.envelope.lower) - 1
+        rows = result.last_step or len(result.envelope.lower) - 1
         steps = max(1.4 * max(rows, *edges), 10 if rows > 2 else 30)
     else:
         steps = max(1.2 * max(edges), STEPS)

@@ -33,6 +33,8 @@ def picture_of(result: Result, planes: Sequence[tuple[int, int]] = ()) -> Pictur
     if result not in _pictures or not set(planes) <= _pictures[result].recurrent.keys():
         lower, upper = tube.envelope
         rows = scene.changing_rows(tube.envelope) if tube.recurrent else len(lower)
+        if result.last_step is not None:  # A flow is still in the workspace for part of the next period.
+            rows = min(rows, result.last_step + 1 + (result.problem.is_flow and not result.problem.target))
         _pictures[result] = picture(
             result.problem, replace(tube, envelope=Box(lower[:rows], upper[:rows])), planes
         )
@@ -76,8 +78,9 @@ def draw_against_time(ax: Axes, result: Result, index: int, steps: float) -> Non
         return
     problem, shapes = result.problem, picture_of(result)
     period, (lower, upper) = problem.period or 1, (end[:, index] for end in result.envelope)
-    last = len(lower) - 1
+    last = len(lower) - 1 if result.last_step is None else min(result.last_step, len(lower) - 1)
     is_endless = problem.steps is None and (shapes is None or shapes.recurrent_box is not None)
+    is_endless &= result.last_step is None
     rows = np.minimum(np.arange(max(int(1.03 * steps) + 1, last) + 1 if is_endless else last + 1), last)
     times, lower, upper = np.arange(len(rows), dtype=float), lower[rows], upper[rows]
     if not problem.is_flow and len(rows) <= _MOST_BARS:  # A map has no state between its samples.

@@ -66,6 +66,8 @@ def result_to_json(result: Result) -> dict[str, Any]:
         record["open_condition"] = vars(result.open_condition) | {"boxes": vars(boxes)}
     if result.envelope is not None:
         record["envelope"] = vars(result.envelope)
+    if result.last_step is not None:
+        record["last_step"] = result.last_step
     return _plain(record)
 
 
