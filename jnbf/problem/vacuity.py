@@ -5,11 +5,13 @@ from typing import Literal
 import numpy as np
 
 from jnbf.graph import GraphBuilder
-from jnbf.sets import Box, Region, sample_region
+from jnbf.sets import Box, Region, project, sample_box
 from jnbf.verify.condition import Condition
 from jnbf.verify.native import NativeVerifier
 
-_BOXES = 20_000
+_POINTS, _BOXES = 64, 20_000
+_PROJECTION_STEPS = 4, 8, 16, 32, 64, 128, 256
+"""Of each round. One point is enough, and most sets give one early."""
 FARTHEST = 1e6
 """An unbounded set is searched this many times as far as the problem's own extent."""
 
@@ -20,10 +22,14 @@ def vacuity(region: Region, extent: Box) -> Literal["inhabited", "empty", "unkno
     if graph is None:
         return "inhabited"
     rng = np.random.default_rng(0)
-    for reach in (1.0,) if region.box.is_bounded else (1.0, 30.0, FARTHEST):
-        box = bounded_part(region.box, extent, reach)
-        if len(sample_region(Region(box, graph), rng, 32)):
-            return "inhabited"
+    reaches = (1.0,) if region.box.is_bounded else (1.0, 30.0, FARTHEST)
+    boxes = [bounded_part(region.box, extent, reach) for reach in reaches]
+    samples = [sample_box(box, rng, _POINTS) for box in boxes]
+    for steps in _PROJECTION_STEPS:
+        for box, points in zip(boxes, samples, strict=True):
+            points[:] = project(graph, box, points, steps)
+            if Region(box, graph).contains(points).any():
+                return "inhabited"
     # A value of 1, guarded by the inequalities, is violated exactly on the set.
     builder, count = GraphBuilder(box.size), graph.output_size
     builder.linear({builder.apply(graph, 0): np.eye(count + 1, count, -1)}, np.eye(1, count + 1)[0])

@@ -16,6 +16,7 @@ from jnbf.errors import InputError, suggest
 from jnbf.graph import OPERATIONS, trace
 from jnbf.precision import float64
 from jnbf_bridges.formats import limits
+from jnbf_bridges.formats.problems import slips
 
 DECIMAL_COMMA = "If that is a decimal comma, write a point: 0.5, not 0,5."
 
@@ -278,13 +279,17 @@ class _Parser:
             return np.float64(math.pi)
         if name in FUNCTIONS:
             self._fail(f"'{name}' is a function: write {name}(...).")
-        self._fail(f"Unknown name {_quoted(name)}. {suggest(name, [*self._names, *self._constants, 'pi'])}")
+        known = [*self._names, *self._constants, "pi"]
+        advice = slips.of_name(name, self._rest(), self._names) or suggest(name, known)
+        self._fail(f"Unknown name {_quoted(name)}. {advice}")
 
     def _call(self, name: str) -> None:
         if name not in FUNCTIONS:
+            advice = slips.of_call(name, f"({self._rest()}", self._names)
             if name in self._names or name in self._constants:
-                self._fail(f"'{name}' is not a function. For a product, write {name}*(...).")
-            self._fail(f"Unknown function {_quoted(name)}. {suggest(name, FUNCTIONS)}")
+                product = f"For a product, write {name}*(...)."
+                self._fail(" ".join(filter(None, [f"'{name}' is not a function.", advice, product])))
+            self._fail(f"Unknown function {_quoted(name)}. {advice or suggest(name, FUNCTIONS)}")
         function, expected = FUNCTIONS[name]
         count, doubtful = 1, False
         self._sum()
@@ -317,21 +322,21 @@ class _Parser:
         if not self.accept([")"]):
             self._unexpected("')'")
 
+    def _rest(self) -> str:
+        return self._text[self._next.start :]
+
     def _at_comma_between_digits(self) -> bool:
         start = self._next.start
         return re.fullmatch("[0-9],[0-9]", self._text[max(start - 1, 0) : start + 2]) is not None
 
     def _unexpected(self, wanted: str) -> NoReturn:
         token = self._next
-        advice = ""
-        if self._at_comma_between_digits():
-            advice = DECIMAL_COMMA
-        elif token.kind in ("name", "number") or token.text == "(":
+        is_comma = self._at_comma_between_digits()
+        advice = (
+            DECIMAL_COMMA if is_comma else slips.of_operator(self._rest(), [*self._names, *self._constants])
+        )
+        if not advice and (token.kind in ("name", "number") or token.text == "("):
             advice = "A product needs its *."
-        elif token.kind == "symbol" and token.text in "⁰¹²³⁴⁵⁶⁷⁸⁹":
-            advice = "Write a power with ^."
-        elif token.text in ("=", "=="):
-            advice = "Equations are not supported."
         found = "the end" if token.kind == "end" else _quoted(token.text)
         self._fail(f"Expected {wanted} at character {token.start + 1}, but found {found}. {advice}")
 

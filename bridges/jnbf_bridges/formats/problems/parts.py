@@ -1,5 +1,6 @@
 """From the tables of a problem file to its closed loop and its sets, as JAX functions."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
@@ -30,6 +31,7 @@ from jnbf_bridges.formats.problems.schema import (
     misplaced,
 )
 from jnbf_bridges.formats.problems.source import ModelReader
+from jnbf_bridges.formats.problems.toml_text import STATE_AS_KEY
 
 Vector = Any
 Function = Callable[..., Vector]
@@ -80,7 +82,8 @@ class ProblemParts:
         if tables.period is None:
             raise InputError(
                 "period: A flow needs it: the seconds between two samples of the controller. "
-                "It goes at the top of the file, above the first table."
+                "It goes at the top of the file, above the first table"
+                f"{', and not under [constants]' if 'period' in tables.constants else ''}."
             )
         options: dict[str, Any] = {"discrete": self._discrete, "update": update, "sampled": sampled}
         return Flow(plant, controller, tables.period, precision=precision, **options)
@@ -276,7 +279,9 @@ def _check_keys(
 ) -> None:
     for key in keys:
         if key not in names:
-            advice = misplaced(key) if key in TOP_KEYS else suggest(key, [*names, *others])
+            is_decorated = kind == "state" and re.sub(r"^d_?|_?(dot|next|new|plus)$", "", key) in names
+            advice = STATE_AS_KEY if is_decorated and not others else suggest(key, [*names, *others])
+            advice = misplaced(key) if key in TOP_KEYS else advice
             raise InputError(f"Unknown {kind} '{key}'. {advice}")
     if complete and (missing := [name for name in names if name not in keys]):
         raise InputError(f"The {kind} '{missing[0]}' is missing.")

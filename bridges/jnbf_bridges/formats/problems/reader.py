@@ -1,6 +1,7 @@
 """Reading a problem file."""
 
 import os
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,7 +16,7 @@ from jnbf.settings import Settings
 from jnbf_bridges.formats import limits
 from jnbf_bridges.formats.files import PathLike, decode_text, located, noting_code_page, read_bytes
 from jnbf_bridges.formats.problems.parts import ProblemParts, box_of
-from jnbf_bridges.formats.problems.schema import SET_KEYS, ProblemTables, place_of, validate
+from jnbf_bridges.formats.problems.schema import SET_KEYS, ProblemTables, misplaced, place_of, validate
 from jnbf_bridges.formats.problems.source import ModelReader, Source
 from jnbf_bridges.formats.problems.toml_text import parse_toml, standard_toml
 from jnbf_bridges.options import split_settings
@@ -60,7 +61,17 @@ class ProblemFile:
                     "unsafe: This table is missing. A problem needs [unsafe], [safe], [goal] or stay = true, "
                     "or else [target]."
                 )
+            if "horizon" in tables.constants and tables.horizon is None:
+                self._note_horizon(tables)
             self.overrides, self._tools = _settings(tables)
+
+    def _note_horizon(self, tables: ProblemTables) -> None:
+        """Under `[constants]` it is a name like any other, which is seldom what was meant."""
+        cause = f"[constants] horizon: As a constant it does not end the claim. {misplaced('horizon')}"
+        if tables.goal:
+            raise InputError(cause)
+        if not self._confined:
+            warnings.warn(f"{self._path}: {cause} As written, the claim is for all time.", stacklevel=4)
 
     def problem(self) -> Problem:
         tables, reader = self.tables, ModelReader(self._path.parent, confined=self._confined)

@@ -1,5 +1,6 @@
 """The tables of a problem file, and what to say when one is wrong."""
 
+import re
 import sys
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, get_args
@@ -13,6 +14,7 @@ from pydantic import (
 )
 
 from jnbf.errors import InputError, suggest
+from jnbf.problem.signature import RESETS
 from jnbf_bridges.formats import limits
 from jnbf_bridges.formats.files import located
 from jnbf_bridges.formats.problems.expressions import (
@@ -221,6 +223,8 @@ def _message(error: Any, document: Mapping[str, Any]) -> str:
         return f"{place}: {misplaced(location[-1])}"
     if location == ("during",):
         return f"{place}: It belongs within the [safe] or [unsafe] table to which it applies."
+    if kind == "extra_forbidden" and re.fullmatch("(reset|jump|impact|event|guard)s?", location[-1]):
+        return f"{place}: Unknown key '{location[-1]}'. {RESETS}"
     if kind == "extra_forbidden":
         advice = suggest(location[-1], _keys_of(location[0] if len(location) > 1 else None))
         return f"{place}: Unknown key '{location[-1]}'. {advice}"

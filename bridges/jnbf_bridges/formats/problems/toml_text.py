@@ -7,6 +7,7 @@ from typing import Any
 from jnbf.errors import InputError
 from jnbf_bridges.formats.problems.expressions import DECIMAL_COMMA
 
+STATE_AS_KEY = "The key is the state's name alone: [flow] gives its derivative, and [next] its next value."
 BACKSLASHES = "In double quotes a backslash begins an escape: write the path with /, or in single quotes."
 
 # tomllib's memory grows with the square of a dotted key's length.
@@ -29,6 +30,9 @@ _ADVICE = {
     r"^[^\"']*\b(Inf|INF|[Ii]nfinity)\b": "Infinity is written inf.",
     r"=\s*(True|False|TRUE|FALSE)\b": "Write true or false in lower case.",
     r"^[^\"']*[−–]": "Write the minus sign as a plain hyphen.",
+    r"=[^\"']*\d\s*(°|deg)": 'Angles are in radians: for 30 degrees, write "30*pi/180", in quotes.',
+    r"^[^=\"']*[<>≤≥]": 'Write a range, as x = [-inf, 2], or an inequality, as where = ["x <= 2"].',
+    r"^(\w+'|d\w+/dt|\w+\([^)]*\)|\w+\+)\s*=": STATE_AS_KEY,
     r"=\s*[\[\d][^\"']*(pi|π|/|\*)": 'Only plain numbers need no quotes: write "pi/2".',
     r"=[\s\[]*[^\s\"'\[{\d+-]": "Text and expressions go in quotes.",
 }
@@ -70,8 +74,17 @@ def _syntax_message(error: tomllib.TOMLDecodeError, text: str) -> str:
     code = line.partition(" #")[0]
     advice = next((advice for pattern, advice in _ADVICE.items() if re.search(pattern, code)), "")
     if str(error).startswith("Cannot"):
-        advice = (
-            "A key or a table may appear only once; the parts of a union each begin with [[double]] brackets."
-        )
+        advice = f"A key or a table may appear only once. {_for_repeated(code)}"
     shown = line if line.isprintable() else repr(line)
     return f"This is not valid TOML: {str(error)[:300]}, in `{shown}`. {advice}".strip()
+
+
+def _for_repeated(line: str) -> str:
+    name = line.strip("[] \t")
+    if name in ("safe", "goal"):
+        return f"For several sets that must all hold, begin each with [[{name}]], in double brackets."
+    if name in ("initial", "unsafe", "target"):
+        return f"For a union of sets, begin each with [[{name}]], in double brackets."
+    if line.startswith("["):
+        return "Put all its keys under one heading."
+    return "For two ranges, give two sets in [[double]] brackets." if "[" in line else ""

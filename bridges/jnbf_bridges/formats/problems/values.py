@@ -1,6 +1,7 @@
 """The kinds of value in a problem file: names, numbers, ranges and formulas."""
 
 import math
+import re
 from typing import Annotated, Any
 
 from pydantic import (
@@ -47,10 +48,16 @@ def _range(ends: list[float]) -> list[float]:
     return ends
 
 
-def _not_lone(value: object) -> object:
-    if type(value) in (int, float):
-        number = shown(value)
-        raise ValueError(f"Expected a list, not {number}. For that one value, write [{number}, {number}].")
+def _not_lone(value: Any) -> object:
+    if type(value) in (int, float, str):
+        end = shown(value).replace("'", '"')
+        if isinstance(value, str) and re.search("[<>≤≥]", value):
+            raise ValueError(f"Expected a range, [lower, upper], not {end}. An inequality goes in `where`.")
+        opposite = f'"-({value})"' if isinstance(value, str) else shown(-abs(value))
+        raise ValueError(
+            f"Expected a list, not {end}. For a limit, write [-inf, {end}], [{end}, inf] or "
+            f"[{opposite}, {end.lstrip('-')}]. For that one value, write [{end}, {end}]."
+        )
     return value
 
 
