@@ -39,6 +39,8 @@ class Context:
     on_event: OnEvent | None = None
     run: int = 0
     """The run's place in a sweep."""
+    optimizer: Any = None
+    loss: Any = None
     active_searches: Callable[[], int] = lambda: 1
     """How many searches, over all seeds and methods, share the time that is left."""
     longest_call: Callable[[], float] = lambda: np.inf

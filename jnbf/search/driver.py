@@ -13,21 +13,22 @@ from jnbf.messages import certified_message
 from jnbf.methods.protocol import Context, Pause, Search, SearchSteps, TimeUp
 from jnbf.result import Result
 from jnbf.scheduler import Steps
-from jnbf.search.falsifier import Falsifier
+from jnbf.search.falsifier import FalsifierTurns
 from jnbf.search.methods import METHODS
 
 _SAVING_SHARE = 0.1
 """Checkpoints wait while they have taken more than this share of the time, and a second."""
-_SHORT_CALL_SECONDS = 4.0
+_LEAST_TURN, _SHORT_CALL = 0.01, 4.0
+"""In nominal seconds: the least that a turn counts for, and what one call may always take."""
 
 
 @dataclass(eq=False)
 class _Contender:
-    """A method in a run, with the time that it has had."""
+    """A method in a run, with the work that it has done."""
 
     name: str
     search: Search
-    seconds: float
+    work: float
     priority: float = 1.0
     steps: SearchSteps = field(init=False)
     impasse: Finding | None = None
@@ -37,7 +38,7 @@ class _Contender:
 
 
 class Run:
-    """Gives the next turn to the method that has had the least time for its promise."""
+    """Gives the next turn to the method that has done the least work for its priority."""
 
     def __init__(self, context: Context, methods: Sequence[str], active_runs: Callable[[], int]) -> None:
         self.context, self._problem, self._verifier = context, context.problem, context.verifier
@@ -46,31 +47,34 @@ class Run:
         ]
         context.active_searches = lambda: active_runs() * len(self._active())
         context.longest_call = self._longest_call
-        self._falsifier = Falsifier(context)
+        self._falsifier = FalsifierTurns(context)
         self._began, self._saving_seconds = time.monotonic(), 0.0
 
     def steps(self) -> Steps[Result]:
         try:
             self._checkpoint()
             while active := self._active():
-                contender = min(active, key=lambda each: each.seconds / each.priority)
+                contender = min(active, key=lambda each: each.work / each.priority)
                 if (result := (yield from self._turn(contender))) is not None:
                     return result
             return self._unsafe(self._falsifier.last_search()) or self._give_up("")
         except TimeUp:
-            return self._give_up(f"No certificate was found in {self.context.settings.timeout:g} s.")
+            return self._give_up(self._out_of_time())
+
+    def _out_of_time(self) -> str:
+        seconds = self.context.watch.totals()
+        spent = ", most of which the falsifier took" * (seconds.get("falsify", 0) > seconds["total"] / 2)
+        return f"No certificate was found in {self.context.settings.timeout:g} s{spent}."
 
     def _active(self) -> list[_Contender]:
         return [each for each in self._contenders if each.impasse is None]
 
     def _longest_call(self) -> float:
-        return (
-            max(_SHORT_CALL_SECONDS, self.context.watch.totals()["total"]) if self._active()[1:] else math.inf
-        )
+        return max(_SHORT_CALL, self.context.work) if self._active()[1:] else math.inf
 
     def _turn(self, contender: _Contender) -> Steps[Result | None]:
         """Run a search to the end of its turn, passing its calls on to the scheduler."""
-        start, reply = self.context.watch.totals()["total"], None
+        start, reply = self.context.work, None
         while True:
             try:
                 request = contender.steps.send(reply)
@@ -83,13 +87,13 @@ class Run:
                 continue
             reply = None
             self._checkpoint()
-            if request.ends_turn:
-                contender.seconds += self.context.watch.totals()["total"] - start
-                contender.priority = request.priority
+            contender.work += max(self.context.work - start, _LEAST_TURN * request.ends_turn)
+            contender.priority = request.priority if request.ends_turn else contender.priority
             if result := self._unsafe(self._falsifier.answer(request)):
                 return result
             if request.ends_turn:
                 return None
+            start = self.context.work
 
     def _judged(self, contender: _Contender, finding: Finding) -> Result | None:
         """The result, if a search ends with the kernel's verdict. Otherwise that search is over."""

@@ -17,7 +17,7 @@ from jnbf.methods.tube import batch, recurrence, subdivision
 from jnbf.methods.tube.subdivision import Subdivision
 from jnbf.methods.tube.task import ReachTask
 from jnbf.reachability.batches import take
-from jnbf.search.falsifier import Falsifier
+from jnbf.search.falsifier import FalsifierTurns
 from jnbf.search.methods import METHODS
 from tests.tubes.loops import INF, KEY, by_tube, cube, span
 
@@ -181,7 +181,7 @@ def test_a_search_cannot_narrow_the_envelope(monkeypatch):
 
 
 def test_a_falsifier_that_lies(monkeypatch):
-    monkeypatch.setattr(Falsifier, "answer", lambda *_: FALSE_WITNESS)
+    monkeypatch.setattr(FalsifierTurns, "answer", lambda *_: FALSE_WITNESS)
     monkeypatch.setattr("jnbf.methods.tube.turns._TURN_WORK", 0)
     assert jnbf.prove(halving(), KEY).status == "certified"
 
