@@ -18,16 +18,25 @@ UNDERFLOW = 1e-140
 
 
 @contextmanager
-def float64() -> Iterator[None]:
-    """Compute in float64 at full matmul precision, in this thread. Also a decorator."""
+def full_precision() -> Iterator[None]:
+    """Use every bit of the caller's float type, whatever else JAX is set to. Also a decorator.
+
+    A matrix product keeps the precision that it was traced with, so this holds under `jit` and `grad` too.
+    """
     with (
-        jax.enable_x64(True),
         jax.default_matmul_precision("highest"),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
         jax.debug_nans(False),
         jax.debug_infs(False),
     ):
+        yield
+
+
+@contextmanager
+def float64() -> Iterator[None]:
+    """Compute in float64 at full precision, in this thread. Also a decorator."""
+    with jax.enable_x64(True), full_precision():
         yield
 
 

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any, Literal
 
 import jax
 import numpy as np
 
 from jnbf.errors import InputError
+from jnbf.graph.jaxprs.evaluation import Evaluator
 from jnbf.graph.jaxprs.replay import Precision
 from jnbf.graph.jaxprs.running import Run, runs
 from jnbf.graph.nodes import Graph
@@ -144,7 +146,7 @@ def _program_sensitivity(
 ) -> Any:
     """A graph has folded its constants, and the sums that cancel exactly. The program rounds those too."""
     with suppress(InputError):  # With the errors a constant is undefined, so its rounding has no limit.
-        blurred = trace_with(function, points.shape[1], blur=float(kind.eps))
+        blurred = trace_with(function, points.shape[1], partial(Evaluator, blur=float(kind.eps)))
         moved = _sensitivity(blurred, points, kind, trials, noise)
         return np.where(np.isnan(blurred.evaluate(points)), 0, moved)
     return np.inf

@@ -1,13 +1,15 @@
 """Make a graph smaller: fold adjacent affine maps, with a bound on the rounding, and drop idle units."""
 
 from collections import Counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jnbf.graph.nodes import Graph, Node
 from jnbf.graph.operations import OPERATIONS
-from jnbf.precision import EPSILON, as_float64
+from jnbf.precision import EPSILON, as_float64, is_traced
 
 _SMALLEST_NORMAL = np.finfo(np.float64).tiny
 _BIAS = -1
@@ -24,15 +26,18 @@ class _Rounded(NamedTuple):
     error: np.ndarray
 
     def times(self, other: "_Rounded") -> "_Rounded":
+        xp: Any = jnp if is_traced(self, other) else np
         rounding = (len(other.value) + 4) * EPSILON
         left, right = abs(self.value), abs(other.value)
         error = left @ (other.error + rounding * right) + self.error @ (right + other.error)
-        may_underflow = np.sign(left + self.error) @ np.sign(right + other.error)
+        may_underflow = xp.sign(left + self.error) @ xp.sign(right + other.error)
         return _Rounded(self.value @ other.value, error * (1 + rounding) + _SMALLEST_NORMAL * may_underflow)
 
     def exactly_times(self, other: "_Rounded") -> "_Rounded":
         """`times`, with no error in an entry that is a copy of one number, or a sum of short ones."""
         product = self.times(other)
+        if is_traced(product):
+            return product
         left, right = abs(self.value), abs(other.value)
         on_left, on_right = np.sign(left + self.error), np.sign(right + other.error)
 
@@ -57,7 +62,8 @@ def fuse(graph: Graph) -> Graph:
 
     The state of an unrolled loop stays as a node now and then, or each step would read all the earlier ones.
     """
-    graph = as_float64(graph)  # A caller's `jit` may have left the weights in float32.
+    # A caller's `jit` may have left the weights in float32. Those that it is tracing stay as they are.
+    graph = jax.tree.map(lambda array: array if is_traced(array) else as_float64(array), graph)
     # An error in the argument of a jump, however small, opens both sides of a tie.
     jumps = any(OPERATIONS[node.operation].jumps for node in graph.nodes)
     times = _Rounded.exactly_times if jumps else _Rounded.times
@@ -69,9 +75,10 @@ def fuse(graph: Graph) -> Graph:
     nodes: list[Node] = []
     with np.errstate(all="ignore"):
         for index, node in enumerate(graph.nodes, start=1):
-            form = {_BIAS: _Rounded(np.asarray(node.bias)[:, None], np.asarray(node.bias_error)[:, None])}
+            form = {_BIAS: _Rounded(node.bias[:, None], node.bias_error[:, None])}
             ends = np.cumsum([sizes[source] for source in node.sources])[:-1]
-            blocks = (np.hsplit(np.asarray(matrix), ends) for matrix in (node.weights, node.weight_error))
+            xp: Any = jnp if is_traced(node) else np
+            blocks = (xp.hsplit(matrix, ends) for matrix in (node.weights, node.weight_error))
             for source, block in zip(node.sources, map(_Rounded, *blocks), strict=True):
                 if source in folded:
                     terms = {key: times(block, inner) for key, inner in folded[source].items()}
@@ -91,10 +98,11 @@ def fuse(graph: Graph) -> Graph:
 
 def _node(original: Node, form: dict[int, _Rounded]) -> Node:
     sources = tuple(sorted(form.keys() - {_BIAS}))
-    value, error = (np.hstack(parts) for parts in zip(*(form[key] for key in (*sources, _BIAS)), strict=True))
+    xp: Any = jnp if is_traced(form) else np
+    value, error = (xp.hstack(parts) for parts in zip(*(form[key] for key in (*sources, _BIAS)), strict=True))
     # XLA reads a subnormal number as 0.
     flushed = (value != 0) & (abs(value) < _SMALLEST_NORMAL)
-    error = np.where(flushed | (error > 0), np.maximum(error, _SMALLEST_NORMAL), error)
+    error = xp.where(flushed | (error > 0), xp.maximum(error, _SMALLEST_NORMAL), error)
     return Node(
         original.operation,
         sources,

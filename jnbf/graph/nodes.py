@@ -20,7 +20,8 @@ class Node:
     """`operation(weights @ concatenate(values[s] for s in sources) + bias, *parameters)`.
 
     The function that is meant has real coefficients within `weight_error` and `bias_error` of the stored
-    ones. The errors are 0 unless a coefficient was itself computed, and rounded.
+    ones. They cover a coefficient that was computed and rounded, or a controller's own float32 arithmetic.
+    So they may differ from one evaluation to the next, and no bound may cancel them.
     """
 
     operation: str = field(metadata=STATIC)
@@ -65,8 +66,13 @@ class Graph:
     """The length of the input."""
     nodes: tuple[Node, ...]
     """In the order of evaluation."""
-    by_logarithms: "Graph | None" = field(default=None, metadata=STATIC, repr=False)
-    """If a traced graph has fractional powers, the same with exp(p log x) for each. Digests are of that."""
+    as_written: "Graph | None" = field(default=None, metadata=STATIC, repr=False)
+    """If `trace` chose forms that are bounded better, the graph without them. Digests are of that."""
+
+    @property
+    def by_logarithms(self) -> "Graph | None":
+        """An older name of `as_written`."""
+        return self.as_written
 
     @property
     def sizes(self) -> list[int]:

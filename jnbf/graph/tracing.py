@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -43,27 +44,29 @@ def trace(function: Callable[[jax.Array], Any], input_size: int, *, smooth: bool
         >>> graph.evaluate([[4, 0], [-4, 7]]).tolist()
         [[2.0], [1.0]]
     """
-    graph = trace_with(function, input_size, smooth=smooth)
-    if all(node.operation != "real_power" for node in graph.nodes):
-        return graph
-    return replace(graph, by_logarithms=trace_with(function, input_size, smooth=smooth, logarithms=True))
+    return trace_with(function, input_size, partial(Evaluator, smooth=smooth))
 
 
-def trace_with(function: Callable[[jax.Array], Any], input_size: int, **options: Any) -> Graph:
-    """`trace`, with the options of an `Evaluator`."""
+def trace_with(
+    function: Callable[[jax.Array], Any], input_size: int, make: Callable[..., Evaluator]
+) -> Graph:
+    """`trace`, with the evaluator that `make(tape, precision, **options)` gives."""
     check_size(input_size)
     precision = Precision.current()
 
-    def graph_of(jaxpr: Any, *, strict: bool) -> Graph:
-        tape = Tape(input_size)
+    def graph_of(strict: bool, **options: bool) -> Graph:
+        evaluator = make(tape := Tape(input_size), precision, **options)
         point = Tensor(tape, (input_size,), Forms.of_units(np.arange(input_size)))
-        output = Interpreter(Evaluator(tape, precision, **options), strict=strict).run(jaxpr, point)
+        output = Interpreter(evaluator, strict=strict).run(jaxpr, point)
         with np.errstate(all="ignore"):
-            return assemble(tape, output.forms)
+            graph = assemble(tape, output.forms)
+        if evaluator.has_rewritten or any(node.operation == "real_power" for node in graph.nodes):
+            return graph if options else replace(graph, as_written=graph_of(strict, as_written=True))
+        return graph
 
     with float64():
         jaxpr = stage(function, input_size)
         with suppress(NotFinite):
-            return graph_of(jaxpr, strict=False)
+            return graph_of(strict=False)
         # Only what the output reads must be finite, and that is known at the end. This finds the line.
-        return graph_of(jaxpr, strict=True)
+        return graph_of(strict=True)

@@ -11,7 +11,7 @@ import numpy as np
 from jnbf.errors import InputError
 from jnbf.graph import Graph, fuse
 from jnbf.graph.operations import Numbers
-from jnbf.precision import as_float64, is_traced
+from jnbf.precision import as_float64, full_precision, is_traced
 from jnbf.sets import Box
 from jnbf.verify.linear import backward
 from jnbf.verify.zonotopes import forward
@@ -51,7 +51,8 @@ def _evaluate(function: Callable[..., Any], graph: Graph, box: Box) -> Any:
     if is_traced(graph, box):
         # JAX may remember an array as float32 from an earlier trace, but it has never seen a copy.
         fresh = jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, (graph, box))
-        return function(jnp, *jax.tree.map(jnp.asarray, fresh))
+        with full_precision():
+            return function(jnp, *jax.tree.map(jnp.asarray, fresh))
     with np.errstate(all="ignore"):
         return function(np, as_float64(graph), without_subnormals(box))
 

@@ -9,7 +9,7 @@ from types import ModuleType
 import numpy as np
 
 from jnbf.graph import OPERATIONS, Graph, Node
-from jnbf.graph.operations import Numbers, Pair
+from jnbf.graph.operations import Numbers, Operation, Pair
 from jnbf.graph.symbolic.balls import Ball
 from jnbf.precision import EPSILON, as_float64
 
@@ -39,13 +39,21 @@ def enclose_points(graph: Graph, points: np.ndarray) -> Pair:
             radius = (radius + rounding * abs(node.bias) + node.bias_error) * (1 + rounding)
             radius += low.shape[-1] * _SMALLEST_NORMAL
             argument, operation = (middle - radius, middle + radius), OPERATIONS[node.operation]
-            if operation.jumps or operation.domain:
+            if is_delicate(np, operation, *argument):
                 argument = sharpen(np, node, low, high, *argument)
             low, high = operation.enclose(np, *argument, *node.parameters)
             defined &= np.isfinite(radius).all(axis=-1) & np.isfinite(high - low).all(axis=-1)
             lows.append(low)
             highs.append(high)
     return np.where(defined[..., None], low, np.nan), np.where(defined[..., None], high, np.nan)
+
+
+def is_delicate(xp: ModuleType, operation: Operation, least: Numbers, most: Numbers) -> bool:
+    """Whether an allowance for rounding may carry an argument across a jump, or out of its domain."""
+    if operation.jumps or operation.domain:
+        return True
+    # The allowance for 1 + exp(z) can exceed 1.
+    return xp is np and operation.defined is not None and not operation.defined(np, least, most).all()
 
 
 def sharpen(

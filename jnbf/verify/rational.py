@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from fractions import Fraction
+from itertools import product
 from math import inf
 from typing import NamedTuple
 
@@ -77,7 +78,9 @@ class Cell(Constraints):
                 self._unit = (index + 1, row)
                 arguments = [self._argument(node, k, operands) for k in range(row, len(node.bias), node.size)]
                 parameters = tuple(float(parameter[row]) for parameter in node.parameters)
-                value[row] = self._shared(node.operation, *sorted(arguments), parameters=parameters)
+                if node.operation == "product":  # So that a b and b a share a symbol.
+                    arguments.sort()
+                value[row] = self._shared(node.operation, *arguments, parameters=parameters)
             values.append(value)
         return values[-1]
 
@@ -116,6 +119,8 @@ class Cell(Constraints):
             return arguments[0]
         if name == "product":
             return self._product(*arguments)
+        if name == "mix":
+            return self._mix(*arguments)
         (argument,), operation = arguments, OPERATIONS[name]
         if name == "abs":  # Through relu, so that the two share a symbol.
             return self.combine([(2, self._shared("relu", argument)), (-1, argument)])
@@ -198,6 +203,13 @@ class Cell(Constraints):
         lefts, rights = self._bounds(left), self._bounds(right)
         corners = [first * second for first in lefts for second in rights]
         return self._symbol(min(corners), max(corners), (left, right))
+
+    def _mix(self, share: Form, first: Form, second: Form) -> Form:
+        if not share.symbols() or first == second:
+            gap = self.combine([(1, second), (-1, first)])
+            return self.combine([(1, first), (1, self._product(share, gap))])
+        corners = [a + z * (b - a) for z, a, b in product(*map(self._bounds, (share, first, second)))]
+        return self._symbol(min(corners), max(corners))
 
 
 def read_graph(

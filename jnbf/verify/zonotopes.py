@@ -9,6 +9,7 @@ Rounding: a sum of k products, in any order, is within k·2**-53 of exact, relat
 magnitudes. Each step adds `rounding_of(graph)` times those magnitudes, which is over four times as much.
 """
 
+from functools import reduce
 from types import ModuleType
 from typing import NamedTuple
 
@@ -16,10 +17,10 @@ import numpy as np
 
 from jnbf.graph import OPERATIONS, Graph, Node
 from jnbf.graph.operations import Numbers, Operation, Pair
-from jnbf.graph.operations.relaxation import halves
+from jnbf.graph.operations.relaxation import operands
 from jnbf.precision import EPSILON, LARGEST, UNDERFLOW
 from jnbf.verify.generators import INPUTS, Generators, largest, reduced, times, total, without
-from jnbf.verify.intervals import sharpen
+from jnbf.verify.intervals import is_delicate, sharpen
 from jnbf.verify.layers import switch_places, twin_layers
 
 _NEGLIGIBLE = 1e-4
@@ -135,7 +136,7 @@ def forward(
         middle, half = (low + high) / 2 @ weights + node.bias, (high - low) / 2 @ absolute + error
         least, most = xp.maximum(center - spread, middle - half), xp.minimum(center + spread, middle + half)
         operation = OPERATIONS[node.operation]
-        if operation.jumps or operation.domain:
+        if is_delicate(xp, operation, least, most):
             least, most = sharpen(xp, node, low, high, least, most)
         elif xp is np and index == len(graph.nodes):
             least, most = sharpen(xp, node, low, high, least, most, _SHARP_OUTPUT_TERMS)
@@ -229,7 +230,7 @@ def _relax(xp: ModuleType, node: Node, argument: Argument, rounding: float) -> _
     center, slack, spread = argument.center, argument.slack, argument.spread
 
     def combine(parts: Numbers) -> Numbers:
-        return parts if operation.arity == 1 else xp.add(*halves(parts))
+        return reduce(xp.add, operands(parts, operation.arity))
 
     slope, below, above = argument.lines
     steepness = abs(slope)

@@ -25,6 +25,7 @@ EXACT = {
     **{name: getattr(mpmath, name) for name in ("sin", "cos", "tan", "atan", "tanh", "exp", "log", "sqrt")},
     **{name: getattr(mpmath, name) for name in ("asin", "acos", "erf", "sign", "floor")},
     "step": lambda z: int(z > 0),
+    "round": mpmath.nint,
     "real_power": lambda z, exponent: z ** mpmath.mpf(exponent),
     "identity": lambda z: z,
     "relu": lambda z: max(z, 0),
@@ -54,6 +55,8 @@ def exact_values(graph, point):
         z = [mpmath.fdot(row.tolist(), operands) + b for row, b in zip(node.weights, node.bias, strict=True)]
         if node.operation == "product":
             values.append([a * b for a, b in zip(z[: node.size], z[node.size :], strict=True)])
+        elif node.operation == "mix":
+            values.append([a + s * (b - a) for s, a, b in np.reshape(z, (3, -1)).T])
         else:
             values.append([EXACT[node.operation](*each) for each in zip(z, *node.parameters, strict=True)])
     return values[-1]
@@ -88,7 +91,7 @@ def assert_contains(graph, box, found, rng):
 
 
 def test_every_operation_has_an_oracle():
-    assert set(OPERATIONS) == {*EXACT, "product"}
+    assert set(OPERATIONS) == {*EXACT, "product", "mix"}
 
 
 @pytest.mark.parametrize("xp", [np, jnp], ids=["numpy", "jax"])

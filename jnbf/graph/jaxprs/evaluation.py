@@ -25,6 +25,7 @@ from jnbf.graph.symbolic.primitives import (
     is_short_float,
     moves_entries,
 )
+from jnbf.graph.symbolic.rewrites import REWRITES
 from jnbf.graph.symbolic.tape import Tape, check_size
 from jnbf.graph.symbolic.tensor import Tensor, by_case
 
@@ -54,7 +55,7 @@ class Evaluator:
         blur: A relative error for each operand of arithmetic. The graph's errors then show how far rounding
             can move the program itself.
         smooth: Write `atan2` with no jump.
-        logarithms: Write a fractional power as exp(p log x).
+        as_written: Use none of the `REWRITES`, and write a fractional power as exp(p log x).
     """
 
     def __init__(
@@ -64,11 +65,13 @@ class Evaluator:
         *,
         blur: float = 0.0,
         smooth: bool = False,
-        logarithms: bool = False,
+        as_written: bool = False,
     ) -> None:
         self.tape, self.precision = tape, precision
         self._blur = blur
-        self._spellings: dict[str, Callable[..., Tensor]] = {"pow": partial(power, logarithms=logarithms)}
+        self._spellings: dict[str, Callable[..., Tensor]] = {"pow": partial(power, logarithms=as_written)}
+        self._rewrites = {} if as_written or blur else REWRITES
+        self.has_rewritten = False
         if smooth:
             self._spellings["atan2"] = angles.angle_off_the_cut
 
@@ -156,6 +159,10 @@ class Evaluator:
             raise NoRule(name)
         if name in self._spellings and isinstance(values[0], Tensor):
             return [self._spellings[name](*map(values[0].lift, values))]
+        if name in self._rewrites and not is_whole_type(dtype):
+            if (rewritten := self._rewrites[name](*values, **parameters)) is not None:
+                self.has_rewritten = True
+                return [rewritten]
         if is_whole_type(dtype):
             dtype = self.precision.type_of(dtype)
             if parameters.get("fill_value") is not None:

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -27,6 +27,32 @@ def fresh_constants() -> Iterator[None]:
     next float32 `jit` could get ours. The memory goes by identity, and JAX has no public way round it.
     So its converter is handed a new view each time, which changes no value.
     """
+    _check_fresh_constants()
+    with _new_views():
+        yield
+
+
+@cache
+def _check_fresh_constants() -> None:
+    """The converter is private, so test that the remedy works in the JAX that is installed."""
+    constant = np.full(2, 1 - 2.0**-40)
+
+    def staged(dtype: Any) -> Any:
+        with jax.enable_x64(dtype == np.float64):
+            return jax.make_jaxpr(lambda x: x * constant)(jax.ShapeDtypeStruct((2,), dtype))
+
+    programs = [staged(np.float32)]  # JAX remembers its rounded copy while this program lives.
+    with _new_views():
+        programs.append(staged(np.float64))
+    if [np.asarray(each).tolist() for each in programs[1].consts] != [constant.tolist()]:
+        raise InputError(
+            f"jnbf cannot keep JAX {jax.__version__} from rounding a function's constants to float32, so a "
+            "proof could be of another function. Install a newer jnbf, or an older JAX."
+        )
+
+
+@contextmanager
+def _new_views() -> Iterator[None]:
     with _LOCK:
         converters = {
             module: getattr(module, _CONVERTER) for module in (dtypes, api) if hasattr(module, _CONVERTER)

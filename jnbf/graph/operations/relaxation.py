@@ -78,6 +78,8 @@ class Operation:
     monotone: bool = False
     best_slopes: Callable[..., Pair] | None = None
     """Slopes of the lines below and above, where they beat the chord's."""
+    drift_floor: float = 1.0
+    """A computed turning point is exact for a slope within `ELEMENTARY_ERROR * (|slope| + drift_floor)`."""
     arity: int = 1
     parameter_count: int = 0
     primitive: str | None = None
@@ -137,8 +139,7 @@ class Operation:
             gaps.append(value - slope * point)
             errors.append(self.error(xp, point, value) + 2 * EPSILON * (abs(value) + abs(slope * point)))
         low, high = _hull(xp, gaps, errors)
-        # A computed turning point is the exact one of a slightly different slope.
-        drift = 0.0 if self.piecewise_linear else ELEMENTARY_ERROR * (abs(slope) + 1) * (upper - lower)
+        drift = 0.0 if self.piecewise_linear else self._drift(abs(slope), upper - lower)
         return low - drift - UNDERFLOW, high + drift + UNDERFLOW
 
     def relax(self, xp: ModuleType, lower: Numbers, upper: Numbers, *parameters: Numbers) -> Relaxation:
@@ -157,13 +158,16 @@ class Operation:
         allowance = 4 * EPSILON * (largest + steepness * reach) + UNDERFLOW
         if not self.piecewise_linear:
             # Every `error` grows with the sizes of the argument and the value.
-            allowance += 2 * self.error(xp, reach, largest) + ELEMENTARY_ERROR * (steepness + 1) * width
+            allowance += 2 * self.error(xp, reach, largest) + self._drift(steepness, width)
             low = xp.maximum(low - 2 * self.error(xp, reach, low), self.limits[0])
             high = xp.minimum(high + 2 * self.error(xp, reach, high), self.limits[1])
         if self.defined is not None:
             low = xp.where(self.defined(xp, lower, upper), low, xp.nan)
         below, above = reduce(xp.minimum, gaps) - allowance, reduce(xp.maximum, gaps) + allowance
         return Relaxation(slope, below, above, low, high)
+
+    def _drift(self, steepness: Numbers, width: Numbers) -> Numbers:
+        return ELEMENTARY_ERROR * (steepness + self.drift_floor) * width
 
     def _inner_points(
         self, xp: ModuleType, slope: Numbers, lower: Numbers, upper: Numbers, parameters: tuple[Numbers, ...]
@@ -185,23 +189,51 @@ class Product(Operation):
     def relax(self, xp: ModuleType, lower: Numbers, upper: Numbers, *parameters: Numbers) -> Relaxation:
         # a b - (a n + m b) = (a - m)(b - n) - m n, for any m and n.
         middle = (lower + upper) / 2
-        (left, right), radii = halves(middle), halves(xp.maximum(upper - middle, middle - lower))
+        (left, right), radii = operands(middle), operands(xp.maximum(upper - middle, middle - lower))
         offset = -left * right
         half = radii[0] * radii[1] * (1 + 4 * EPSILON) + 2 * EPSILON * abs(offset) + UNDERFLOW
         slope = xp.concatenate([right, left], axis=-1)
         return Relaxation(slope, offset - half, offset + half, *self.enclose(xp, lower, upper))
 
     def slope(self, xp: ModuleType, lower: Numbers, upper: Numbers, *parameters: Numbers) -> Numbers:
-        return xp.concatenate(halves((lower + upper) / 2)[::-1], axis=-1)
+        return xp.concatenate(operands((lower + upper) / 2)[::-1], axis=-1)
 
     def offsets(
         self, xp: ModuleType, slope: Numbers, lower: Numbers, upper: Numbers, *parameters: Numbers
     ) -> Pair:
         # A bilinear function is extreme at a corner.
-        on_left, on_right = halves(slope)
+        on_left, on_right = operands(slope)
         terms = [(left * right, on_left * left, on_right * right) for left, right in _corners(lower, upper)]
         errors = [3 * EPSILON * (abs(a) + abs(b) + abs(c)) + UNDERFLOW for a, b, c in terms]
         return _hull(xp, [a - b - c for a, b, c in terms], errors)
+
+
+class Mix(Operation):
+    """(1 - z) a + z b, of the thirds z, a and b of the argument. It is linear in each: extreme at a corner.
+
+    For z in [0, 1] it lies between a and b, which separate bounds on the two products would not show.
+    """
+
+    def enclose(self, xp: ModuleType, lower: Numbers, upper: Numbers, *parameters: Numbers) -> Pair:
+        return self.offsets(xp, xp.zeros_like(lower), lower, upper)
+
+    def relax(self, xp: ModuleType, lower: Numbers, upper: Numbers, *parameters: Numbers) -> Relaxation:
+        slope = self.slope(xp, lower, upper)
+        return Relaxation(slope, *self.offsets(xp, slope, lower, upper), *self.enclose(xp, lower, upper))
+
+    def slope(self, xp: ModuleType, lower: Numbers, upper: Numbers, *parameters: Numbers) -> Numbers:
+        z, a, b = operands((lower + upper) / 2, 3)
+        return xp.concatenate([b - a, 1 - z, z], axis=-1)
+
+    def offsets(
+        self, xp: ModuleType, slope: Numbers, lower: Numbers, upper: Numbers, *parameters: Numbers
+    ) -> Pair:
+        z, a, b = operands(xp.stack([lower, upper]), 3)
+        z, a = z[:, None, None], a[:, None]  # The first three axes now run over the corners.
+        on_z, on_a, on_b = operands(slope, 3)
+        terms = [(1 - z) * a, z * b, -on_z * z, -on_a * a, -on_b * b]
+        gaps, error = sum(terms), 6 * EPSILON * sum(map(abs, terms)) + UNDERFLOW
+        return xp.min(gaps - error, axis=(0, 1, 2)), xp.max(gaps + error, axis=(0, 1, 2))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -245,13 +277,14 @@ class Jump(Operation):
         return _hull(xp, gaps, errors)
 
 
-def halves(argument: Numbers) -> Pair:
-    half = argument.shape[-1] // 2
-    return argument[..., :half], argument[..., half:]
+def operands(argument: Numbers, arity: int = 2) -> list[Numbers]:
+    """The equal parts of an argument's last axis."""
+    size = argument.shape[-1] // arity
+    return [argument[..., k * size : (k + 1) * size] for k in range(arity)]
 
 
 def _corners(lower: Numbers, upper: Numbers) -> list[Pair]:
-    lefts, rights = zip(halves(lower), halves(upper), strict=True)
+    lefts, rights = zip(operands(lower), operands(upper), strict=True)
     return [(left, right) for left in lefts for right in rights]
 
 

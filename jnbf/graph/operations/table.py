@@ -9,13 +9,14 @@ import numpy as np
 
 from jnbf.graph.operations.relaxation import (
     Jump,
+    Mix,
     Numbers,
     Operation,
     Pair,
     Product,
     absolute_error,
-    halves,
     no_error,
+    operands,
     periodic_error,
     ratio,
 )
@@ -100,6 +101,16 @@ def _erf(xp: ModuleType, argument: Numbers) -> Numbers:
 def _erf_derivative(z: Any, y: Any) -> Any:
     quarter_pi = z.lift(1.0).apply("atan")
     return (-z.apply("square")).apply("exp") / quarter_pi.apply("sqrt")
+
+
+def _mix(xp: ModuleType, argument: Numbers) -> Numbers:
+    z, a, b = operands(argument, 3)
+    return (1 - z) * a + z * b
+
+
+def _round_tread(xp: ModuleType, value: Numbers) -> Pair:
+    half = xp.where(abs(value) < 2.0**52, 0.5, inf)
+    return value - half, value + half
 
 
 def _named(name: str) -> dict[str, Any]:
@@ -234,6 +245,7 @@ OPERATIONS: dict[str, Operation] = {
         limits=(0, inf),
         monotone=True,
         exact_at=(0,),
+        drift_floor=0.0,
         derivative=lambda z, y: y,
         **_named("exp"),
     ),
@@ -264,6 +276,7 @@ OPERATIONS: dict[str, Operation] = {
         lambda xp, s, *_: _either_sign(1 / xp.sqrt(-s)),
         defined=lambda xp, lower, upper: (lower > 0) | (upper < 0),
         monotone=True,
+        drift_floor=0.0,
         derivative=lambda z, y: -(y * y),
     ),
     "square": Operation(
@@ -294,7 +307,8 @@ OPERATIONS: dict[str, Operation] = {
         exact_at=(0, 1),
         derivative=lambda z, y, exponent: y / z * exponent,
     ),
-    "product": Product(lambda xp, z: xp.multiply(*halves(z)), "Mul", arity=2),
+    "product": Product(lambda xp, z: xp.multiply(*operands(z)), "Mul", arity=2),
+    "mix": Mix(_mix, None, arity=3),
     # 1 where z > 0, and 0 elsewhere.
     "step": Jump(
         lambda xp, z: xp.maximum(xp.sign(z), 0),
@@ -321,6 +335,10 @@ OPERATIONS: dict[str, Operation] = {
         tread=lambda xp, value: (value, xp.where(abs(value) < 2.0**53, value + 1, inf)),
         pitch=1.0,
         **_named("floor"),
+    ),
+    # A half goes to the even neighbour.
+    "round": Jump(
+        lambda xp, z: xp.round(z), "Round", error=no_error, monotone=True, tread=_round_tread, pitch=1.0
     ),
 }
 """Each operation by the name that a node gives it."""

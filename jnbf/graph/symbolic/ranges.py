@@ -10,7 +10,6 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from jnbf.graph.operations import OPERATIONS
-from jnbf.graph.operations.relaxation import halves
 from jnbf.graph.symbolic.tape import NO_UNIT, Entry, Forms, Tape
 from jnbf.graph.symbolic.tensor import Tensor
 from jnbf.precision import EPSILON, UNDERFLOW
@@ -71,8 +70,7 @@ class _Units:
         operation = OPERATIONS[entry.operation]
         lower, upper, whole = self.of_forms(tape, entry.argument)
         least, most = operation.enclose(np, lower, upper, *entry.parameters)
-        if operation.arity == 2:
-            whole = np.logical_and(*halves(whole))
+        whole = whole.reshape(operation.arity, -1).all(axis=0)
         for parameter in entry.parameters:
             whole = whole & (_is_whole(parameter) | np.isinf(parameter))
         whole = (whole & (operation.piecewise_linear or entry.operation in _POLYNOMIALS)) | operation.jumps

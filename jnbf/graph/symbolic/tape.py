@@ -152,6 +152,22 @@ class Tape:
         entry = self.entry_of(unit)
         return entry.argument_of(np.array([unit - entry.start]))
 
+    def operands_of(self, units: np.ndarray, operation: str) -> list[Forms] | None:
+        """The operands of some units, a row for each, if `operation` computes them all."""
+        if not units.size or units.min() < self.input_size:
+            return None
+        order = np.argsort(self._makers[units], kind="stable")
+        makers, starts = np.unique(self._makers[units[order]], return_index=True)
+        if any(self.entries[maker].operation != operation for maker in makers):
+            return None
+        groups = [(self.entry_of(part[0]), part) for part in np.split(units[order], starts[1:])]
+        return [
+            Forms.concatenate(
+                [entry.argument.rows(part - entry.start + k * entry.size) for entry, part in groups]
+            ).rows(np.argsort(order))
+            for k in range(OPERATIONS[operation].arity)
+        ]
+
     def operations_read(self, forms: Forms) -> int:
         """The most different operations that one row reads."""
         makers = np.sort(self._makers[forms.units], axis=1)

@@ -131,19 +131,26 @@ class Tensor:
         forms = Forms(units, Ball.exact(np.zeros(units.shape)), bias)
         return Tensor(self.tape, self.shape, forms.rows(np.arange(self.size)))
 
+    def scaled(self, factors: Ball) -> "Tensor":
+        """Each entry times a constant, with no new units. Any rounding goes into the radii."""
+        units, weights, bias = self.forms
+        factors = factors.rearrange(lambda array: np.broadcast_to(np.ravel(array), self.size))
+        forms = Forms(units, weights.times(factors[:, None])[0], bias.times(factors)[0])
+        return Tensor(self.tape, self.shape, forms)
+
     def __neg__(self) -> "Tensor":
         units, weights, bias = self.forms
         return Tensor(self.tape, self.shape, Forms(units, -weights, -bias))
 
     def __add__(self, other: Any) -> "Tensor":
         left, right = broadcast(self, self.lift(other))
-        total = _exact_sum(left.forms, right.forms)
+        total = _sum(left.forms, right.forms)
         if total is None:
             right.settle()
-            total = _exact_sum(left.forms, right.forms)
+            total = _sum(left.forms, right.forms)
         if total is None:
             left.settle()
-            total = _exact_sum(left.forms, right.forms)
+            total = _sum(left.forms, right.forms)
         assert total is not None, "selections add exactly"
         return Tensor(self.tape, left.shape, total)
 
@@ -209,10 +216,18 @@ def by_case(
     return Tensor.join(parts).take(np.argsort(np.concatenate([chosen, others])).reshape(operands[0].shape))
 
 
-def _exact_sum(left: Forms, right: Forms) -> Forms | None:
-    """None if that would round a coefficient of a row that varies."""
+def rounded_sum(left: Tensor, right: Tensor) -> Tensor:
+    """The sum with no new units, so that like terms cancel. Any rounding goes into the radii."""
+    left, right = broadcast(left, right)
+    total = _sum(left.forms, right.forms, exact=False)
+    assert total is not None
+    return Tensor(left.tape, left.shape, total)
+
+
+def _sum(left: Forms, right: Forms, exact: bool = True) -> Forms | None:
+    """None if it must be exact, and would round a coefficient of a row that varies."""
     bias, rounded = left.bias.plus(right.bias)
-    if rounded.any() and any((forms.units[rounded] != NO_UNIT).any() for forms in (left, right)):
+    if exact and rounded.any() and any((forms.units[rounded] != NO_UNIT).any() for forms in (left, right)):
         return None
     if not (left.width and right.width):
         return (left if left.width else right)._replace(bias=bias)
@@ -225,7 +240,7 @@ def _exact_sum(left: Forms, right: Forms) -> Forms | None:
     row, column = np.nonzero((units[:, 1:] == units[:, :-1]) & (units[:, 1:] != NO_UNIT))
     if row.size:
         merged, rounded = weights[row, column].plus(weights[row, column + 1])
-        if rounded.any():
+        if exact and rounded.any():
             return None
         weights.middle[row, column], weights.radius[row, column] = merged.middle, merged.radius
         units[row, column + 1] = NO_UNIT

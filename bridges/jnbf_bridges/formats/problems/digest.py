@@ -58,6 +58,6 @@ def _where_parts(region: Region) -> Iterator[Any]:
 
 
 def _graph_parts(graph: Graph) -> Iterator[Any]:
-    graph = graph.by_logarithms or graph
+    graph = graph.as_written or graph
     yield " ".join(f"{node.operation}{[int(source) for source in node.sources]}" for node in graph.nodes)
     yield from jax.tree.leaves(graph)

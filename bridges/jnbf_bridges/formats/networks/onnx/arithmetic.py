@@ -161,7 +161,6 @@ _COMPOSITE: dict[str, Callable[[Tensor], Tensor]] = {
     "Expm1": jnp.expm1,
     "Log1p": jnp.log1p,
     "Neg": jnp.negative,
-    "Round": jnp.round,
     "Sinh": jnp.sinh,
 }
 """Functions that the tracer builds from the graph's operations."""

@@ -143,6 +143,9 @@ class _Writer:
             case "product":
                 first, second = slice(node.size), slice(node.size, None)
                 return self._emit("Mul", self._argument(node, first), self._argument(node, second))
+            case "mix":
+                z, a, b = (self._argument(node, rows) for rows in np.arange(3 * node.size).reshape(3, -1))
+                return self._emit("Add", a, self._emit("Mul", z, self._emit("Sub", b, a)))
             case "square":
                 return self._emit("Pow", self._argument(node), self._constant(2.0))
             case "power" | "real_power":
