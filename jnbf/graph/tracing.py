@@ -48,7 +48,10 @@ def trace(function: Callable[[jax.Array], Any], input_size: int, *, smooth: bool
 
 
 def trace_with(
-    function: Callable[[jax.Array], Any], input_size: int, make: Callable[..., Evaluator]
+    function: Callable[[jax.Array], Any],
+    input_size: int,
+    make: Callable[..., Evaluator],
+    interpreter: type[Interpreter] = Interpreter,
 ) -> Graph:
     """`trace`, with the evaluator that `make(tape, precision, **options)` gives."""
     check_size(input_size)
@@ -57,7 +60,7 @@ def trace_with(
     def graph_of(strict: bool, **options: bool) -> Graph:
         evaluator = make(tape := Tape(input_size), precision, **options)
         point = Tensor(tape, (input_size,), Forms.of_units(np.arange(input_size)))
-        output = Interpreter(evaluator, strict=strict).run(jaxpr, point)
+        output = interpreter(evaluator, strict=strict).run(jaxpr, point)
         with np.errstate(all="ignore"):
             graph = assemble(tape, output.forms)
         if evaluator.has_rewritten or any(node.operation == "real_power" for node in graph.nodes):

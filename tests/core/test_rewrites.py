@@ -133,12 +133,12 @@ def test_bounds_ignore_the_callers_matmul_precision(setting):
 def test_tracing_refuses_a_jax_that_would_round_constants(monkeypatch):
     monkeypatch.setattr(staging, "_CONVERTER", "renamed")
     staging._check_fresh_constants.cache_clear()
+    constant = np.full(1, 1 - 1e-12)
+    own = jax.jit(lambda x: x * constant)
+    own(jnp.ones(1))
     try:
-        graph = jnbf.trace(lambda x: x, 1)
+        outcome = jnbf.trace(own, 1).evaluate([1.0]).item()
     except jnbf.InputError as error:
-        assert "rounding a function's constants" in str(error)
-    else:  # This JAX has no such memory, so the constant must arrive whole.
-        constant = np.full(1, 1 - 1e-12)
-        own = jax.jit(lambda x: x * constant)
-        own(jnp.ones(1))
-        assert jnbf.trace(own, 1).evaluate(graph.evaluate([1.0])) == constant
+        outcome = str(error)
+    # Some releases of JAX remember no constants, and need no guard.
+    assert outcome == 1 - 1e-12 or "rounding a function's constants" in str(outcome)

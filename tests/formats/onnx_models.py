@@ -116,6 +116,13 @@ POLICIES = {
         step=0.01,
         zero=np.int8(3),
     ),
+    "integer product": after_a_layer(
+        node("QuantizeLinear", "z step zero", "q"),
+        node("MatMulInteger", "q K zero"),
+        step=0.03,
+        zero=np.int8(3),
+        K=(20 * V).astype(np.int8),
+    ),
     "two largest": after_a_layer(node("TopK", "z k", "values y"), k=[2]),
     "branch": after_a_layer(
         node("ReduceSum", "z", "sum"),

@@ -254,7 +254,7 @@ def doubling(name):
 REFUSALS = {
     "Det node 'y'.*not supported. Write it with": then("Det"),
     "deterministic=True": then("RandomNormalLike"),
-    "make that memory a state": then("GRU", "z W W"),
+    "three axes": then("GRU", "z W W"),
     "opset 99 of ONNX": then("Relu", opset=99),
     "In opset 13 it has no attribute 'axes'": then("Squeeze", opset=13, axes=[0]),
     "In opset 10 it takes at most 1": then("Clip", "z c", opset=10, constants={"c": 0.0}),

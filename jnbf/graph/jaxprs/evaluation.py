@@ -159,10 +159,10 @@ class Evaluator:
             raise NoRule(name)
         if name in self._spellings and isinstance(values[0], Tensor):
             return [self._spellings[name](*map(values[0].lift, values))]
-        if name in self._rewrites and not is_whole_type(dtype):
-            if (rewritten := self._rewrites[name](*values, **parameters)) is not None:
-                self.has_rewritten = True
-                return [rewritten]
+        rewrite = None if is_whole_type(dtype) else self._rewrites.get(name)
+        if rewrite and (rewritten := rewrite(*values, **parameters)) is not None:
+            self.has_rewritten = True
+            return [rewritten]
         if is_whole_type(dtype):
             dtype = self.precision.type_of(dtype)
             if parameters.get("fill_value") is not None:

@@ -28,12 +28,12 @@ class Ranges(NamedTuple):
 
 def ranges_of(tensor: Tensor) -> Ranges:
     """The ranges of the entries of the flattened tensor."""
-    units = _UNITS.setdefault(tensor.tape, _Units())
+    units = _UNITS.setdefault(tensor.tape, UnitRanges())
     units.catch_up(tensor.tape)
     return units.of_forms(tensor.tape, tensor.forms)
 
 
-class _Units:
+class UnitRanges:
     """The ranges of a tape's units, worked out only if they are asked for."""
 
     def __init__(self) -> None:
@@ -48,6 +48,15 @@ class _Units:
             for known, found in zip(self._known, self._of_entry(tape, entry), strict=True):
                 known[entry.units] = found
         self._entries = len(tape.entries)
+
+    def magnitudes(self, tape: Tape, units: np.ndarray) -> np.ndarray:
+        self.catch_up(tape)
+        return np.maximum(-self._known.lower[units], self._known.upper[units])
+
+    def assume_within(self, tape: Tape, units: np.ndarray, limit: float) -> None:
+        self.catch_up(tape)
+        for ends in self._known[:2]:
+            ends[units] = ends[units].clip(-limit, limit)
 
     def of_forms(self, tape: Tape, forms: Forms) -> Ranges:
         units, weights, bias = forms
@@ -79,7 +88,7 @@ class _Units:
         return Ranges(np.where(whole, np.ceil(least), least), np.where(whole, np.floor(most), most), whole)
 
 
-_UNITS: WeakKeyDictionary[Tape, _Units] = WeakKeyDictionary()
+_UNITS: WeakKeyDictionary[Tape, UnitRanges] = WeakKeyDictionary()
 
 
 def _is_whole(values: np.ndarray) -> np.ndarray:

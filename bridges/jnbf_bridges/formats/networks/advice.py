@@ -14,28 +14,38 @@ with open("vecnormalize.pkl", "rb") as file:  # With no VecNormalize: stats = No
     stats = pickle.load(file)
 
 
+def normalized(x, key):
+    if stats is None or not stats.norm_obs or (key is not None and key not in stats.obs_rms):
+        return x
+    moments = stats.obs_rms if key is None else stats.obs_rms[key]
+    mean, deviation = torch.tensor(moments.mean), torch.tensor(moments.var + stats.epsilon).sqrt()
+    return ((x - mean.float()) / deviation.float()).clamp(-stats.clip_obs, stats.clip_obs)
+
+
 class Controller(torch.nn.Module):
     def __init__(self):
         super().__init__()
         self.policy = policy
 
     def forward(self, x):
-        if stats is not None and stats.norm_obs:
-            mean = torch.tensor(stats.obs_rms.mean).float()
-            deviation = torch.tensor(stats.obs_rms.var + stats.epsilon).sqrt().float()
-            x = ((x - mean) / deviation).clamp(-stats.clip_obs, stats.clip_obs)
-        action = self.policy._predict(x, deterministic=True)
-        if not hasattr(policy.action_space, "low"):  # A discrete action
+        pieces = zip(parts, x.split(sizes, dim=1))
+        seen = {key: normalized(piece.reshape(1, *parts[key].shape), key) for key, piece in pieces}
+        action = self.policy._predict(seen.get(None, seen), deterministic=True)
+        space = policy.action_space
+        if not hasattr(space, "low"):  # A discrete action
             return action
-        low, high = torch.tensor(policy.action_space.low), torch.tensor(policy.action_space.high)
+        action = action.reshape(1, -1)
+        low, high = torch.tensor(space.low.ravel()), torch.tensor(space.high.ravel())
         if policy.squash_output:  # SAC and TD3 act in [-1, 1]
             return low + (action + 1) / 2 * (high - low)
         return action.clamp(low, high)
 
 
+parts = getattr(policy.observation_space, "spaces", {None: policy.observation_space})
+assert all(hasattr(part, "low") for part in parts.values()), "Each observation must be a Box."
+sizes = [part.low.size for part in parts.values()]
 torch.distributions.Distribution.set_default_validate_args(False)
-example = torch.zeros(1, *policy.observation_space.shape)
-torch.onnx.export(Controller().eval(), (example,), "policy.onnx")
+torch.onnx.export(Controller().eval(), (torch.zeros(1, sum(sizes)),), "policy.onnx")
 """
 
 STABLE_BASELINES = (

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jnbf.errors import InputError, UnsupportedOperation
+from jnbf.graph.rounding import elementary
 from jnbf_bridges.formats.networks.network import relu
 from jnbf_bridges.formats.networks.onnx.arithmetic import broadcast_onto, scaled
 from jnbf_bridges.formats.networks.onnx.layout import flatten
@@ -62,6 +63,7 @@ def _shrink(x: Tensor, /, *, bias: float, lambd: float) -> Tensor:
     return jnp.where(x < -lambd, jnp.add(x, bias), jnp.where(x > lambd, jnp.subtract(x, bias), 0.0))
 
 
+@elementary
 def softmax(x: Tensor) -> Tensor:
     """Along the last axis, as `1 / sum_j exp(x_j - x_i)`, whose bounds are far tighter than a quotient's."""
     if x.shape[-1] == 2:

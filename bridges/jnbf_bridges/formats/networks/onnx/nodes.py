@@ -11,7 +11,8 @@ from onnx import AttributeProto, NodeProto, OperatorSetIdProto, TensorProto, def
 
 from jnbf.errors import InputError, UnsupportedOperation
 from jnbf_bridges.formats.networks.onnx.ml import ML_OPERATORS
-from jnbf_bridges.formats.networks.onnx.operators import ML_DOMAIN, OPERATORS, instead_of
+from jnbf_bridges.formats.networks.onnx.operators import ML_DOMAIN, OPERATORS, RUNTIME_DOMAIN, instead_of
+from jnbf_bridges.formats.networks.onnx.quantized import RUNTIME_SIGNATURES, runtime_schema
 from jnbf_bridges.formats.networks.onnx.tensors import (
     INTEGER_TYPES,
     TYPES,
@@ -77,14 +78,18 @@ def read_opsets(imports: Iterable[OperatorSetIdProto]) -> dict[str, int]:
 def schema_of(node: NodeProto, opsets: Mapping[str, int]) -> defs.OpSchema:
     """The definition of a node's operator, if it is one that is read."""
     kind, domain = node.op_type, domain_of(node)
-    if (kind not in OPERATORS and kind != "If") or domain != (ML_DOMAIN if kind in ML_OPERATORS else ""):
+    home = ML_DOMAIN if kind in ML_OPERATORS else RUNTIME_DOMAIN if kind in RUNTIME_SIGNATURES else ""
+    is_copied = domain == RUNTIME_DOMAIN and kind in ("QuantizeLinear", "DequantizeLinear")
+    if (kind not in OPERATORS and kind != "If") or not (domain == home or is_copied):
         name = f"{domain}.{kind}".removeprefix(".")
         advice = instead_of(kind)
-        if domain.startswith("com.microsoft"):
+        if domain.startswith(RUNTIME_DOMAIN):
             advice = "It is onnxruntime's own. Use the model as it was before onnxruntime optimised it."
         raise UnsupportedOperation(f"The operator {name} is not supported. {advice}")
     if opsets.get(domain, 0) < 1:
         raise InputError(f"The model states no opset of {domain or 'ONNX'}, so its operators are undefined.")
+    if domain == RUNTIME_DOMAIN:
+        return _schema(kind, "", 21) if is_copied else runtime_schema(kind)
     return _schema(_BORROWED_SCHEMAS.get(kind, kind), domain, opsets[domain])
 
 

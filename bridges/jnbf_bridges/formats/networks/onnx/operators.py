@@ -9,15 +9,19 @@ from jnbf_bridges.formats.networks.onnx.indexing import INDEXING_OPERATORS
 from jnbf_bridges.formats.networks.onnx.layers import LAYER_OPERATORS
 from jnbf_bridges.formats.networks.onnx.layout import LAYOUT_OPERATORS
 from jnbf_bridges.formats.networks.onnx.ml import ML_OPERATORS
+from jnbf_bridges.formats.networks.onnx.quantized import QUANTIZED_OPERATORS
+from jnbf_bridges.formats.networks.onnx.recurrent import RECURRENT_OPERATORS
 from jnbf_bridges.formats.networks.onnx.switches import SWITCH_OPERATORS
 from jnbf_bridges.formats.networks.onnx.windows import WINDOW_OPERATORS
 
-ML_DOMAIN = "ai.onnx.ml"
+ML_DOMAIN, RUNTIME_DOMAIN = "ai.onnx.ml", "com.microsoft"
 
-_ON_REALS = ACTIVATION_OPERATORS | ARITHMETIC_OPERATORS | LAYER_OPERATORS | WINDOW_OPERATORS
+_ON_REALS = (
+    ACTIVATION_OPERATORS | ARITHMETIC_OPERATORS | LAYER_OPERATORS | WINDOW_OPERATORS | RECURRENT_OPERATORS
+)
 
 OPERATORS: dict[str, Callable[..., Any]] = (
-    _ON_REALS | INDEXING_OPERATORS | LAYOUT_OPERATORS | SWITCH_OPERATORS | ML_OPERATORS
+    _ON_REALS | INDEXING_OPERATORS | LAYOUT_OPERATORS | SWITCH_OPERATORS | QUANTIZED_OPERATORS | ML_OPERATORS
 )
 """By name. `If` and a model's own functions hold graphs, so the interpreter runs those."""
 
@@ -57,11 +61,8 @@ _INSTEAD = {
     "BitCast Bitcast": (
         "If keras.ops.argmax wrote it, export the scores, and write argmax(q0, q1, ...) in the problem."
     ),
-    "GRU LSTM RNN": "Export one step of the cell, with its memory as an input, and make that memory a state.",
     "Loop Scan": "Unroll the loop before the export.",
-    "ConvInteger DynamicQuantizeLinear MatMulInteger QLinearConv QLinearMatMul": (
-        "Export the model in float32, or quantise it with QuantizeLinear and DequantizeLinear."
-    ),
+    "DynamicQuantizeLinear": "Quantise the model statically, with fixed scales, or export it in float32.",
     "ConcatFromSequence SequenceAt SequenceConstruct SequenceEmpty SequenceInsert SplitToSequence": (
         "Write the list with slices and torch.cat."
     ),

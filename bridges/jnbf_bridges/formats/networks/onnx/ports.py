@@ -1,4 +1,4 @@
-"""How one flat vector feeds a model's inputs, and which of its outputs is meant."""
+"""How one flat vector feeds a model's inputs, and which of its outputs are meant."""
 
 import math
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ from itertools import accumulate, pairwise
 import jax
 import jax.numpy as jnp
 import numpy as np
-from onnx import GraphProto, ValueInfoProto
+from onnx import GraphProto, ModelProto, ValueInfoProto
 
 from jnbf.errors import InputError
 from jnbf.precision import float64
@@ -17,28 +17,62 @@ from jnbf_bridges.formats.networks.onnx.program import Program
 from jnbf_bridges.formats.networks.onnx.tensors import REAL_TYPES, Tensor, type_name
 
 Shape = tuple[int, ...]
+Outputs = str | int | Sequence[str | int] | None
 
 
-def free_inputs(graph: GraphProto) -> list[ValueInfoProto]:
+def _free_inputs(graph: GraphProto) -> list[ValueInfoProto]:
     """The inputs that are not stored weights, in order."""
     stored = {tensor.name for tensor in graph.initializer}
     inputs = [value for value in graph.input if value.name not in stored]
     if not inputs:
         raise InputError("The model has no input.")
     limits.check_limit(len(inputs), limits.VARIABLES, "inputs")
+    return inputs
+
+
+def fed_inputs(
+    model: ModelProto, outputs: Sequence[ValueInfoProto], input_size: int | None
+) -> tuple[Program, list[ValueInfoProto], list[Shape]]:
+    """The program, the inputs that the vector fills, and their shapes.
+
+    Those are all the inputs, unless only those that the outputs read fit `input_size` or hold real numbers.
+    """
+    inputs, names = _free_inputs(model.graph), [value.name for value in outputs]
+
+    def feeding(given: list[ValueInfoProto]) -> tuple[Program, list[ValueInfoProto], list[Shape]]:
+        program = Program(model, _real_types(given), names)
+        return program, given, _input_shapes(program, given, outputs[0], input_size)
+
     if len({value.name for value in inputs}) != len(inputs):
         raise InputError("The model gives one name to two values.")
+    needed = Program(model, {value.name: 0 for value in inputs}, names).needed
+    if 0 < len(read := [value for value in inputs if value.name in needed]) < len(inputs):
+        with suppress(InputError):
+            if input_size in (None, size_of((whole := feeding(inputs))[2])):
+                return whole
+        return feeding(read)
+    return feeding(inputs)
+
+
+def _real_types(inputs: Sequence[ValueInfoProto]) -> dict[str, int]:
     for value in inputs:
         if (data_type := value.type.tensor_type.elem_type) not in REAL_TYPES:
             raise InputError(
                 f"The model's input {value.name!r} must hold real numbers, not {type_name(data_type)}. "
                 "Export it with a float example, and convert within the model."
             )
-    return inputs
+    return {value.name: value.type.tensor_type.elem_type for value in inputs}
 
 
-def chosen_output(graph: GraphProto, output: str | int | None) -> ValueInfoProto:
-    """The output with this name or position, or else the only one."""
+def chosen_outputs(graph: GraphProto, output: Outputs) -> list[ValueInfoProto]:
+    """The outputs with these names or positions, in that order, or else the only one."""
+    names = list(output) if isinstance(output, list | tuple) else [output]
+    if not names:
+        raise InputError("`output` is an empty list. Name at least one output of the model.")
+    return [_chosen_output(graph, name) for name in names]
+
+
+def _chosen_output(graph: GraphProto, output: object) -> ValueInfoProto:
     if output is None and len(graph.output) == 1:
         return graph.output[0]
     for position, value in enumerate(graph.output):
@@ -50,7 +84,8 @@ def chosen_output(graph: GraphProto, output: str | int | None) -> ValueInfoProto
     )
     fault = f"has {len(graph.output)} outputs" if output is None else f"has no output {output!r}"
     raise InputError(
-        f"The model {fault}. Set `output` to the name, or the position from 0, of one of: {listed}."
+        f"The model {fault}. Set `output` to the name, or the position from 0, of one of: {listed}. "
+        "A list of several joins them in its order."
     )
 
 
@@ -80,7 +115,7 @@ def size_of(shapes: Sequence[Shape]) -> int:
     return sum(map(math.prod, shapes))
 
 
-def input_shapes(
+def _input_shapes(
     program: Program, inputs: Sequence[ValueInfoProto], output: ValueInfoProto, input_size: int | None
 ) -> list[Shape]:
     """The shapes in which the model takes one vector, of `input_size` numbers if they allow that."""

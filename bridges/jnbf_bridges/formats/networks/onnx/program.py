@@ -1,9 +1,10 @@
-"""The part of an ONNX model that one output depends on, run in JAX."""
+"""The part of an ONNX model that some outputs depend on, run in JAX."""
 
 from collections import ChainMap
 from collections.abc import Iterator, Mapping, MutableMapping, Sequence
 from functools import cached_property
 
+import jax.numpy as jnp
 from onnx import AttributeProto, FunctionProto, GraphProto, ModelProto, NodeProto, TensorProto
 
 from jnbf.errors import InputError, UnsupportedOperation
@@ -18,16 +19,16 @@ _DEEPEST_NESTING = 32
 
 
 class Program:
-    """A model as a function from its inputs to one output, with the `nodes` and `stored` tensors it needs."""
+    """A function from a model's inputs to some outputs, with the `nodes` and `stored` tensors it needs."""
 
-    def __init__(self, model: ModelProto, inputs: Mapping[str, int], output: str) -> None:
+    def __init__(self, model: ModelProto, inputs: Mapping[str, int], outputs: Sequence[str]) -> None:
         """`inputs` has the type of each input, in order."""
         # Models from before IR version 3 state no opset, and mean the first.
         opsets = read_opsets(model.opset_import) or ({"": 1} if 0 < model.ir_version < 3 else {})
-        self._inputs, self.output = inputs, output
+        self._inputs, self.outputs = inputs, outputs
         self._functions = {(each.domain, each.name, each.overload): each for each in model.functions}
-        self._body = _Block(model.graph.node, _stored_in(model.graph), list(inputs), [output], opsets)
-        self.nodes, self.stored = self._body.nodes, self._body.stored
+        self._body = _Block(model.graph.node, _stored_in(model.graph), list(inputs), outputs, opsets)
+        self.nodes, self.stored, self.needed = self._body.nodes, self._body.stored, self._body.needed
 
     @property
     def operators(self) -> set[str]:
@@ -36,12 +37,13 @@ class Program:
         return {node.op_type for node in nodes}
 
     def run(self, arrays: Sequence[Tensor], rows: int = 1) -> Tensor:
-        """The output as real numbers. `rows` is the size of a batch, which the limit on widths allows for."""
+        """The output as real numbers; several are flattened and joined. `rows` is the size of a batch."""
         given = zip(self._inputs.items(), arrays, strict=True)
         scope = {name: Value(array, data_type, varies=True) for (name, data_type), array in given}
-        (value,) = _Run(self._functions, rows * limits.LAYER_WIDTH).block(self._body, scope, 0)
-        output = as_reals(value)
-        check_numbers(self.output, output, allow_infinite=False)
+        parts = [*map(as_reals, _Run(self._functions, rows * limits.LAYER_WIDTH).block(self._body, scope, 0))]
+        for name, part in zip(self.outputs, parts, strict=True):
+            check_numbers(name, part, allow_infinite=False)
+        output = parts[0] if len(parts) == 1 else jnp.hstack([part.reshape(rows, -1) for part in parts])
         if output.size == 0:
             raise InputError("The output is empty.")
         limits.check_limit(output.size, rows * limits.LAYER_WIDTH, "outputs")
@@ -84,6 +86,7 @@ class _Block:
                 needed.update(_names_read(node))
                 self.nodes.append(node)
         self.nodes.reverse()
+        self.needed = needed
         self.stored = [tensor for tensor in stored if tensor.name in needed]
         self.steps: dict[int, Step] = {}
 

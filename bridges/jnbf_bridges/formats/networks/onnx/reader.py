@@ -13,22 +13,22 @@ from jnbf_bridges.formats import limits
 from jnbf_bridges.formats.files import PathLike, located, read_bytes
 from jnbf_bridges.formats.networks.network import Network
 from jnbf_bridges.formats.networks.onnx import ports
-from jnbf_bridges.formats.networks.onnx.program import Program
 from jnbf_bridges.formats.networks.onnx.protobuf_size import count_fields
 from jnbf_bridges.formats.networks.onnx.reference import compare_with_reference
 from jnbf_bridges.formats.networks.onnx.tensors import embed_external_data
 
 
 def read_onnx(
-    model: PathLike | ModelProto, input_size: int | None = None, *, output: str | int | None = None
+    model: PathLike | ModelProto, input_size: int | None = None, *, output: ports.Outputs = None
 ) -> Network:
     """Read a model as a function of one vector, which holds each of its inputs in turn, flattened.
 
     Args:
         model: A file, or a loaded model.
         input_size: The length of that vector, where the model leaves it open: it has an axis with no size,
-            or a first axis that may be a fixed batch.
-        output: The name of one output, or its position from 0. Needed if there are several.
+            a first axis that may be a fixed batch, or inputs that the outputs do not read.
+        output: The name of an output, its position from 0, or a list of those to join in that order. Needed
+            if there are several.
 
     Returns:
         The network. Its output is flattened, and integers and booleans in it are given as reals.
@@ -44,15 +44,13 @@ def read_onnx(
 
 
 def parse_onnx(
-    content: bytes, folder: Path | None = None, input_size: int | None = None, output: str | int | None = None
+    content: bytes, folder: Path | None = None, input_size: int | None = None, output: ports.Outputs = None
 ) -> Network:
     """`read_onnx` for a model's bytes. Its external data, if any, must lie within `folder`."""
     model = _decode(content)
     if embed_external_data(model, folder):
         content = model.SerializeToString()
-    inputs, chosen = ports.free_inputs(model.graph), ports.chosen_output(model.graph, output)
-    program = Program(model, {value.name: value.type.tensor_type.elem_type for value in inputs}, chosen.name)
-    shapes = ports.input_shapes(program, inputs, chosen, input_size)
+    program, inputs, shapes = ports.fed_inputs(model, ports.chosen_outputs(model.graph, output), input_size)
     sizes = ports.size_of(shapes), math.prod(ports.output_shape(program, shapes))
     activations = frozenset(kind.lower() for kind in program.operators).intersection(ACTIVATIONS)
     network = Network(partial(ports.run_flat, program, shapes), *sizes, content, ".onnx", activations)

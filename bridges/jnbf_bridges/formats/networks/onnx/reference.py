@@ -25,6 +25,7 @@ _OLDEST_OPSET = 7
 _FAITHFUL_FROM = {
     "BatchNormalization": 14,
     "GroupNormalization": 21,
+    **dict.fromkeys(("GRU", "LSTM", "RNN"), np.inf),
     "Hardmax": 13,
     "LogSoftmax": 13,
     "MaxPool": np.inf,
@@ -32,7 +33,8 @@ _FAITHFUL_FROM = {
     "Softmax": 13,
 }
 """Before these opsets, the evaluator gives an operator a later meaning. In every opset it misplaces the
-pads of some pools, and rounds a fractional index down where the standard truncates it."""
+pads of some pools, rounds a fractional index down where the standard truncates it, and ignores a recurrent
+layer's activations."""
 
 
 def compare_with_reference(
@@ -94,8 +96,8 @@ def _reference_values(
 ) -> np.ndarray:
     from onnx.reference import ReferenceEvaluator
 
-    output = helper.make_empty_tensor_value_info(program.output)
-    graph = helper.make_graph(program.nodes, "needed", inputs, [output], program.stored)
+    outputs = [helper.make_empty_tensor_value_info(name) for name in program.outputs]
+    graph = helper.make_graph(program.nodes, "needed", inputs, outputs, program.stored)
     evaluator = ReferenceEvaluator(
         helper.make_model(graph, opset_imports=model.opset_import, functions=model.functions)
     )
@@ -105,8 +107,7 @@ def _reference_values(
             value.name: part.astype(helper.tensor_dtype_to_np_dtype(value.type.tensor_type.elem_type))
             for value, part in zip(inputs, split_vector(point, shapes), strict=True)
         }
-        (result,) = evaluator.run(None, feeds)
-        return np.ravel(result)
+        return np.concatenate(evaluator.run(None, feeds), axis=None)
 
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         return np.array([run(point) for point in points], np.float64)

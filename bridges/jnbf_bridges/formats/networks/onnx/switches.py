@@ -1,4 +1,4 @@
-"""The ONNX operators that decide: comparisons, choices, casts and quantisers."""
+"""The ONNX operators that decide: comparisons, choices and casts."""
 
 from collections.abc import Callable
 from typing import Any
@@ -88,7 +88,7 @@ def _top_k(x: Tensor, /, k: Any, *, axis: int, largest: int = 1, sorted: int = 1
     return [jnp.moveaxis(each, -1, axis) for each in (jnp.stack(best, -1), positions)]
 
 
-def _integer_range(data_type: int) -> tuple[int, int]:
+def integer_range(data_type: int) -> tuple[int, int]:
     ends = np.iinfo(helper.tensor_dtype_to_np_dtype(data_type))
     return int(ends.min), int(ends.max)
 
@@ -99,7 +99,7 @@ def _cast(x: Tensor, /, *, to: int, saturate: int = 1, round_mode: bytes = b"up"
         raise UnsupportedOperation(f"A cast to {type_name(to)} is not supported.")
     if is_constant(x):
         if input_type in REAL_TYPES and to in INTEGER_TYPES:
-            least, most = _integer_range(to)
+            least, most = integer_range(to)
             if not np.all((np.trunc(x) >= least) & (x < float(most + 1))):
                 raise InputError(
                     f"A number is out of the range of {type_name(to)}, so the cast is undefined."
@@ -134,57 +134,12 @@ def _cast_like(
     return _cast(x, to=output_type, input_type=input_type)
 
 
-def _along(x: Tensor, values: Tensor, axis: int, block_size: int) -> Tensor:
-    """A quantiser's scale or zero point, which is one in all or one for each entry of an axis."""
-    if block_size:
-        raise UnsupportedOperation("Quantisation in blocks is not supported. Quantise by tensor or by axis.")
-    if values is None or values.size == 1:
-        return 0.0 if values is None else 1.0 * values.reshape(())
-    return 1.0 * values.reshape(x.shape[axis], *[1] * (x.ndim - 1 - axis_of(x, axis)))
-
-
-def _quantize(
-    x: Tensor,
-    scale: Tensor,
-    zero: Tensor = None,
-    /,
-    *,
-    axis: int = 1,
-    block_size: int = 0,
-    saturate: int = 1,
-    output_dtype: int = 0,
-    precision: int = 0,
-    output_type: int,
-    input_type: int,
-) -> Tensor:
-    if output_type not in INTEGER_TYPES or (precision or input_type) not in WIDE_REAL_TYPES:
-        raise UnsupportedOperation("Only float32 is quantised, and only to integers of 8 bits or more.")
-    steps: Tensor = jnp.divide(x, _along(x, scale, axis, block_size))
-    if is_constant(x, scale):  # Weights are rounded as a runtime rounds them.
-        steps = rounded_to(x / _along(x, scale, axis, block_size), precision or input_type)
-    return jnp.clip(jnp.round(steps) + _along(x, zero, axis, block_size), *_integer_range(output_type))
-
-
-def _dequantize(
-    x: Tensor,
-    scale: Tensor,
-    zero: Tensor = None,
-    /,
-    *,
-    axis: int = 1,
-    block_size: int = 0,
-    output_dtype: int = 0,
-) -> Tensor:
-    return jnp.multiply(x - _along(x, zero, axis, block_size), _along(x, scale, axis, block_size))
-
-
 SWITCH_OPERATORS: dict[str, Callable[..., Any]] = {
     "And": _test("logical_and"),
     "ArgMax": _position("argmax"),
     "ArgMin": _position("argmin"),
     "Cast": _cast,
     "CastLike": _cast_like,
-    "DequantizeLinear": _dequantize,
     "Equal": _test("equal"),
     "Greater": _test("greater"),
     "GreaterOrEqual": _test("greater_equal"),
@@ -194,7 +149,6 @@ SWITCH_OPERATORS: dict[str, Callable[..., Any]] = {
     "LessOrEqual": _test("less_equal"),
     "Not": lambda x, /: mover(x).logical_not(x),
     "Or": _test("logical_or"),
-    "QuantizeLinear": _quantize,
     "TopK": _top_k,
     "Where": where,
     "Xor": _test("logical_xor"),

@@ -9,6 +9,7 @@ import numpy as np
 from onnx import TensorProto
 
 from jnbf.errors import InputError, UnsupportedOperation
+from jnbf.graph.rounding import elementary
 from jnbf.precision import float64
 from jnbf_bridges.formats.networks.onnx.nodes import Step
 from jnbf_bridges.formats.networks.onnx.operators import (
@@ -18,6 +19,7 @@ from jnbf_bridges.formats.networks.onnx.operators import (
     RESHAPES,
     SATURATIONS,
 )
+from jnbf_bridges.formats.networks.onnx.quantized import QUANTIZED_OPERATORS
 from jnbf_bridges.formats.networks.onnx.switches import WIDE_REAL_TYPES
 from jnbf_bridges.formats.networks.onnx.tensors import (
     INTEGER_TYPES,
@@ -80,7 +82,9 @@ def apply(step: Step, names: Sequence[str], inputs: Sequence[Value | None]) -> l
         ]
 
     if step.kind == "ArgMax" and inputs[0] and inputs[0].logits and _is_along_rows(step, inputs[0]):
-        inputs = [inputs[0].logits]  # The same choice, on boundaries that are far simpler to bound.
+        # The same choice, on boundaries that are far simpler to bound. In float32 the softmax can add ties.
+        logits = inputs[0].logits
+        inputs = [replace(logits, tensor=elementary(lambda rows: rows)(logits.tensor))]
     outputs = []
     for k, result in enumerate(_run(step, inputs, varies)):
         check_shape(result.shape)
@@ -140,7 +144,7 @@ def _run(step: Step, inputs: Sequence[Value | None], varies: bool) -> list[Tenso
     if varies and types[0] in INTEGER_TYPES:
         result_type = step.output_type(0, types)
         is_narrow = result_type in INTEGER_TYPES and result_type not in WIDE_INTEGER_TYPES
-        if is_narrow and step.kind not in MOVES | SATURATIONS:
+        if is_narrow and step.kind not in MOVES | SATURATIONS | QUANTIZED_OPERATORS.keys():
             raise UnsupportedOperation(
                 f"Arithmetic in {type_name(result_type)} wraps around. Cast to INT64 first."
             )
