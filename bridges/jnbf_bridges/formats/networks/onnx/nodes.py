@@ -174,7 +174,7 @@ class Step:
             return allowed[0]
         if self.kind == "QuantizeLinear":
             return TensorProto.UINT8
-        return input_types[-1 if len(input_types) == 1 else 1] or TensorProto.FLOAT
+        return [None, *input_types[:2]][-1] or TensorProto.FLOAT
 
     def run(
         self, arguments: Sequence[Tensor], types: Sequence[int | None], choices: int | None
