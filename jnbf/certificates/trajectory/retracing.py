@@ -11,8 +11,8 @@ from jnbf.problem import Problem
 
 _FIRST_STEP = 0.618
 """No simple fraction, with which an oscillation might keep time."""
-_SHORTEST, _MOST_STEPS = 1e-10, 5000
-"""In periods, and in one period. Past either, the solution is taken to have blown up."""
+_SHORTEST, _MOST_STEPS, _GRACE_STEPS = 1e-10, 5000, 300
+"""It gives up at a step this short, in periods, or at a pace of more steps than this a period."""
 _SLIDING_STEP = 4e-3
 """In periods. Steps along a switch never meet the tolerance, so one this short is taken anyway."""
 
@@ -46,9 +46,9 @@ class Retraced:
             point = np.concatenate([state, parameters, noise])
             sampled = np.append(point, plant.controller.evaluate(point) if plant.controller else [])
             held, stop = sampled[self._size :], min(step + 1, until)
-            for _ in range(_MOST_STEPS):
+            for count in range(_GRACE_STEPS + _MOST_STEPS):
                 point, tried = np.append(state, held), min(length, stop - self._end)
-                coarse, fine = (self._advance(point[None], np.array([tried]), count)[0] for count in (1, 2))
+                coarse, fine = (self._advance(point[None], np.array([tried]), k)[0] for k in (1, 2))
                 error = np.nan_to_num((abs(fine - coarse) / (abs(state) + floor)).max(), nan=np.inf) / 15
                 error = min(error, tolerance / 4) if tried <= shortest and error < np.inf else error
                 if error <= tolerance:
@@ -58,7 +58,8 @@ class Retraced:
                 if error > tolerance or tried == length:
                     growth = float(np.clip(0.8 * (tolerance / (error + 1e-300)) ** 0.2, 0.2, 4))
                     length = min(max(tried * growth, shortest), longest)
-                if self._end == stop or length < _SHORTEST or time.monotonic() > deadline:
+                is_stuck = length < _SHORTEST or count > _GRACE_STEPS + _MOST_STEPS * (self._end - step)
+                if self._end == stop or is_stuck or time.monotonic() > deadline:
                     break
             if self._end < stop:
                 return
