@@ -7,27 +7,34 @@ first moment on its boundary, and until then Taylor's formula applies, which put
 """
 
 from contextlib import suppress
-from math import factorial
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jnbf.errors import InputError
-from jnbf.graph import Graph, fuse
+from jnbf.graph import OPERATIONS, Graph, GraphBuilder, Node, fuse
 from jnbf.graph.fusion import without_idle_units
 from jnbf.graph.operations import Numbers, Pair
 from jnbf.precision import EPSILON, UNDERFLOW
+from jnbf.reachability.affine_flows import AffineFlow, Integrals, moved, taylor_weights
 from jnbf.reachability.batches import put, select, take
 from jnbf.reachability.layers import Layers
 from jnbf.reachability.linearization import Linearization
+from jnbf.reachability.planes import Planes
+from jnbf.reachability.surfaces import Sliding, surfaces_of
 from jnbf.reachability.taylor import Derivatives
 from jnbf.reachability.zonotope import Zonotope, times
+from jnbf.sets import Box
 
 _MOST_COEFFICIENTS = 1_000_000
 """Of the graph of a series, beyond which a lower order is quicker."""
-_LINEAR_ORDER = 6
 _MARGIN = 0.1
 """Of the motion in a step: the room that the trial box leaves for the remainder."""
+_STIFF_DECAY = 16
+"""A plant is stiff if a state decays through this many time constants in a period."""
+MAY_DOUBLE = 1 / 20
+"""The error ratio below which a step may be doubled: that multiplies it by about 16."""
 
 
 class Substep(NamedTuple):
@@ -46,6 +53,8 @@ class Substep(NamedTuple):
     """The error that a shorter step would lessen, as a share of what is allowed."""
     split_scores: Numbers
     """By side, and last for the length of the step."""
+    decay: Numbers = None
+    """The fastest rate at which a state damps itself, per second."""
 
 
 class Series(NamedTuple):
@@ -73,46 +82,58 @@ class Series(NamedTuple):
 
 
 class Integrator:
-    """Steps by a Taylor series where the right side is smooth, and by its linearisation where it is not.
+    """Steps by a Taylor series where the right side is smooth, and by its linearisation elsewhere.
 
     Args:
-        field: From the state and what is held to dx/dt. It is continuous, and has no switch.
+        field: From the state and what is held to dx/dt.
         unit: A length for each state, to compare their errors.
         order: Of the series. With 0, every step is by linearisation.
-        sides: How many generators can be blamed.
+        sides: How many generators get split scores.
+        period: The longest step.
+        initial: Boxes of starts. A solution may never cross the plane of one of their faces.
     """
 
-    def __init__(self, field: Graph, unit: np.ndarray, order: int, sides: int = 0) -> None:
+    def __init__(
+        self, field: Graph, unit: np.ndarray, order: int, sides: int, period: float, initial: list[Box]
+    ) -> None:
         self.field, self.size = Layers(field), field.output_size
         self.series = Series.of(self.field.graph, order)
-        self._unit, self._sides = unit, sides
+        self._unit, self._sides, self._period = unit, sides, period
+        self._has_edges = any(layer.operation.domain for layer in self.field.layers)
+        self._extended = Layers(_extended(self.field.graph)) if self._has_edges else self.field
+        self._surfaces = surfaces_of(self._extended)
+        self.planes = Planes(self._extended, self._surfaces, initial, self._has_edges)
 
     def step(self, sets: Zonotope, seconds: Numbers, accuracy: Numbers = None) -> Substep:
-        """Each row by the better of the two rules.
+        """Each row by the rule that suits it.
 
         `seconds` may be off by one rounding. `accuracy` is the error allowed, as a share of the motion.
         """
-        accuracy = (sets.xp.ones_like(seconds) if accuracy is None else accuracy)[:, None]
+        adapts = accuracy is not None
+        given = sets, seconds, (accuracy if adapts else sets.xp.ones_like(seconds))[:, None]
         if (series := self.series) is None:
-            return self._linearized_step(sets, seconds, accuracy)
-        step, is_rough = self._taylor_step(series, sets, seconds, accuracy)
-        if sets.xp is not np:
-            may_be_rough = series.remainder.switches or series.remainder.is_partial
-            return (
-                select(is_rough, self._linearized_step(sets, seconds, accuracy), step)
-                if may_be_rough
-                else step
-            )
-        if not is_rough.any():
+            step = self._linearized_step(*given)
+        else:
+            step, is_rough = self._taylor_step(series, *given)
+            if sets.xp is np and is_rough.any():
+                step = put(step, is_rough, self._linearized_step(*take(given, is_rough)))
+            elif sets.xp is not np and (series.remainder.switches or series.remainder.is_partial):
+                step = select(is_rough, self._linearized_step(*given), step)
+        if not adapts or not (is_stiff := step.decay * self._period > _STIFF_DECAY).any():
             return step
-        return put(step, is_rough, self._linearized_step(*take((sets, seconds, accuracy), is_rough)))
+        ratio = np.where(step.is_valid, step.error_ratio, np.inf)
+        if (rows := is_stiff & (step.decay * seconds > 1 / 8) & ~(ratio < MAY_DOUBLE)).any():
+            other = self._exponential_step(*take(given, rows))
+            rows[rows] = is_better = other.is_valid & ~(other.error_ratio >= ratio[rows])
+            step = put(step, rows, take(other, is_better))
+        return step
 
     def _taylor_step(
         self, series: Series, sets: Zonotope, seconds: Numbers, accuracy: Numbers
     ) -> tuple[Substep, Numbers]:
         """The step, and whether it failed because the right side may not be smooth."""
         xp, size, order, rounding = sets.xp, self.size, series.order, sets.rounding
-        powers = _powers(seconds, order + 1)
+        powers = taylor_weights(seconds, order + 1)
         weights, last = powers[:, :-1], powers[:, -1:]
 
         def total(terms: Numbers) -> Numbers:
@@ -139,7 +160,7 @@ class Integrator:
         magnitude = (
             total(abs(terms.center) + terms.slack + times(sets.radius, abs(terms.jacobian))) + remainder
         )
-        end = self._moved(
+        end = moved(
             sets,
             total(terms.center) + last * (low + high) / 2,
             total(terms.jacobian),
@@ -156,62 +177,128 @@ class Integrator:
         # In a stiff plant the box spreads much faster than the set moves, and the errors die as fast.
         allowed = accuracy * (motion + weights[:, :1] * (fastest - slowest) / 2) + unavoidable / 4
         error_ratio = xp.maximum(error / allowed, remainder / room).max(axis=-1)
-        passage = self._passage(sets, end, trial, bulge, slowest, fastest)
-        return Substep(*passage, is_valid, xp.ones_like(is_valid), error_ratio, split_scores), ~is_smooth
+        passage = self._passage(sets, seconds, end, trial, bulge, (slowest, fastest), is_smooth)
+        decay = _decay(terms.jacobian[:, :size, :size])
+        return Substep(
+            *passage, is_valid, xp.ones_like(is_valid), error_ratio, split_scores, decay
+        ), ~is_smooth
 
     def _linearized_step(self, sets: Zonotope, seconds: Numbers, accuracy: Numbers) -> Substep:
-        """As a linear equation, with a bounded input that covers what the linearisation misses.
-
-        With δ the state less the center, δ' = c + δ A + d(t). Integrating k times gives the series of the
-        exponential, k integrals of d, and the k-fold integral of (δ(t) - δ(0)) Aᵏ.
-        """
-        xp, size, rounding, length = sets.xp, self.size, sets.rounding, seconds[:, None]
-        ranges = first = self.field.ranges(sets.lower, sets.upper)
-        for _ in range(2):
+        """As a linear equation, with a bounded input that covers what the linearisation misses."""
+        xp, field, length = sets.xp, self._extended, seconds[:, None]
+        ranges = field.ranges(sets.lower, sets.upper)
+        is_defined = self._is_defined(sets, sets.lower, sets.upper) if self._has_edges else ranges.holds
+        # A jump shows only in the first trial box, and needs one more round to reach the other states.
+        for _ in range(3 if field.switches else 2):
             down, up = length * xp.minimum(ranges.lower, 0), length * xp.maximum(ranges.upper, 0)
             motion = self._evened(sets, up - down)
             room = down - 3 * _MARGIN * motion, up + 3 * _MARGIN * motion
             trial = self._trial_box(sets, *room)
-            ranges = self.field.ranges(*trial)
-        down, up = (length * (1 + rounding) * end for end in (ranges.lower, ranges.upper))
+            ranges = field.ranges(*trial)
+        down, up = length * ranges.lower, length * ranges.upper
+        box = self._shifted_box(sets, down, up)
+        down, up = (1 + sets.rounding) * xp.minimum(down, 0), (1 + sets.rounding) * xp.maximum(up, 0)
         is_valid = ranges.holds & ((down > room[0]) & (up < room[1])).all(axis=-1)
 
-        # The solutions pass through the start, moved by a share of what the whole step may move them.
-        down, up = xp.minimum(down, 0), xp.maximum(up, 0)
-        held = xp.zeros_like(sets.center[:, size:])
-        shift, width = (xp.concatenate([part / 2, held], axis=-1) for part in (down + up, up - down))
-        center = sets.center + shift
-        slack = (sets.slack + width) * (1 + rounding) + 2 * EPSILON * (abs(center) + abs(shift))
-        start = sets._replace(center=center, slack=slack, lower=trial[0], upper=trial[1])
-        linear = Linearization(self.field, start, self._sides)
-        value, jacobian, input_ = linear.output[:3]
-        offset = sets.center - center
-        input_ = input_ + rounding * (abs(value) + times(abs(offset), abs(jacobian)))
-        value = value + times(offset, jacobian)
-
-        powers, square = _powers(seconds, _LINEAR_ORDER), jacobian[:, :size]
-        power = absolute = xp.broadcast_to(xp.eye(size, dtype=square.dtype), square.shape)
-        integral = bound = 0.0
-        for k in range(_LINEAR_ORDER):
-            weight = powers[:, k, None, None]
-            integral, bound = integral + weight * power, bound + weight * absolute
-            power, absolute = power @ square, absolute @ abs(square)
-        truncation = powers[:, -1:] * times(xp.maximum(-down, up), absolute)
-        magnitude = abs(value) + times(sets.radius, abs(jacobian))
-        slack = times(input_ + _LINEAR_ORDER * rounding * magnitude, bound) + truncation
-        end = self._moved(sets, times(value, integral), jacobian @ integral, slack * (1 + 8 * rounding))
-        end = end.within(*self._shifted_box(sets, down, up))
-
+        linear = Linearization(field, self._swept(sets, down, up, trial), self._sides)
+        flow, travel = AffineFlow.of(linear, sets), xp.maximum(-down, up)
+        end, truncation = flow.by_series(sets, seconds, travel)
         # No shorter step would remove the error that the start has for its own width.
-        unavoidable = Linearization(self.field, sets).output.slack
-        error = length * xp.maximum(input_ - 1.5 * unavoidable, 0)
-        # A kink is soon passed, so it is allowed a larger error than a smooth stretch.
-        error_ratio = (xp.maximum((error / motion) ** 1.5, truncation / motion) / accuracy).max(axis=-1)
-        own = (error + truncation) @ (1 / self._unit)[:, None]
-        split_scores = xp.concatenate([linear.split_scores(length / self._unit), own], axis=-1)
+        at_start = Linearization(field, sets)
+        error = length * xp.maximum(flow.input - 1.5 * at_start.output.slack, 0)
+        error_ratio = _error_ratio(error / motion, accuracy)
+        if (
+            field.switches
+            and xp is np
+            and (jumps := is_valid & np.less(*linear.switch_values()).any(axis=-1)).any()
+        ):
+            sliding_end, error_across, ratio_across = self._across_switches(
+                linear, at_start, seconds, travel, accuracy
+            )
+            end = end if sliding_end is None else select(jumps & sliding_end[0], sliding_end[1], end)
+            error, error_ratio = select(jumps, (error_across, ratio_across), (error, error_ratio))
+        error_ratio = xp.maximum(error_ratio, (truncation / motion / accuracy).max(axis=-1))
+        split_scores = self._split_scores(linear, length / self._unit, error + truncation)
         bulge = length / 4 * (ranges.upper - ranges.lower)
-        passage = self._passage(sets, end, trial, bulge, ranges.lower, ranges.upper)
-        return Substep(*passage, is_valid & linear.holds, first.holds, error_ratio, split_scores)
+        end, lower, upper, bulge = self._passage(sets, seconds, end.within(*box), trial, bulge, ranges[:2])
+        is_valid &= linear.holds & (self._is_defined(sets, lower, upper) if self._has_edges else True)
+        decay = _decay(at_start.output.jacobian[:, : self.size])
+        return Substep(end, lower, upper, bulge, is_valid, is_defined, error_ratio, split_scores, decay)
+
+    def _across_switches(
+        self,
+        linear: Linearization,
+        at_start: Linearization,
+        seconds: np.ndarray,
+        travel: np.ndarray,
+        accuracy: np.ndarray,
+    ) -> tuple[tuple[np.ndarray, Zonotope] | None, np.ndarray, np.ndarray]:
+        """The rows that slide and their ends, the error that a shorter step would lessen, and its ratio."""
+        sets, length, field = at_start.sets, seconds[:, None], self._extended
+        flow, slid = AffineFlow.of(linear, sets), None
+        input_, growth = flow.input, 0.0
+        if self._surfaces and (sliding := Sliding.of(self._surfaces, field, linear, sets, length)):
+            end, _, rest = sliding.step(flow, linear, sets, seconds, travel)
+            slid = sliding.directions.any(axis=(1, 2)), end
+            input_, growth = (
+                np.where(slid[0][:, None], rest, input_),
+                times(sliding.growth, abs(sliding.directions)),
+            )
+        in_one_case = Linearization(field, sets, cases=at_start.switch_values()[0]).output.slack
+        error = length * np.maximum(input_ - 1.5 * np.nan_to_num(in_one_case), 0) + growth
+        # A jump's error shrinks no faster than the motion, so it is held against the set's size instead.
+        allowed = accuracy * self._unit + 0.3 * np.sqrt(accuracy) * (sets.upper - sets.lower)[:, : self.size]
+        # Nor does a shorter step help a set that will lie across the surface for several steps anyway.
+        before, swept = (
+            each.upper - each.lower for each in (at_start.switch_arguments(), linear.switch_arguments())
+        )
+        crossed = np.where(np.less(*linear.switch_values()), (swept - before) / (before + UNDERFLOW), 0.0)
+        ratio = np.minimum((error / allowed).max(axis=-1), (crossed / (4 * accuracy**0.25)).max(axis=-1))
+        return slid, error, ratio**4
+
+    def _exponential_step(self, sets: Zonotope, seconds: np.ndarray, accuracy: np.ndarray) -> Substep:
+        """The linear equation is solved exactly, and gives the trial box too, so stiffness sets no limit."""
+        at_start = Linearization(self.field, sets)
+        flow = AffineFlow.of(at_start, sets)
+        down, up = flow.displacements(sets, Integrals.of(flow.square, seconds, self._unit))
+        motion = self._evened(sets, up - down)
+        room = down - 3 * _MARGIN * motion, up + 3 * _MARGIN * motion
+        trial = self._trial_box(sets, *room)
+        linear = Linearization(self.field, self._swept(sets, *room, trial), self._sides)
+        flow = AffineFlow.of(linear, sets)
+        integrals = Integrals.of(flow.square, seconds, self._unit)
+        down, up = flow.displacements(sets, integrals)
+        is_valid = linear.holds & ((down > room[0]) & (up < room[1])).all(axis=-1)
+        lower, upper = self._shifted_box(sets, down, up)
+        end = flow.by_exponential(sets, integrals).within(lower, upper)
+
+        error = times(np.maximum(flow.input - 1.5 * at_start.output.slack, 0), integrals.absolute)
+        error_ratio = _error_ratio(error / motion, accuracy)
+        if self.field.switches:
+            is_valid &= np.equal(*linear.switch_values()).all(axis=-1)
+        split_scores = self._split_scores(linear, integrals.absolute @ (1 / self._unit), error)
+        bulge, decay = (up - down) * (1 + sets.rounding), _decay(flow.square)
+        return Substep(end, lower, upper, bulge, is_valid, at_start.holds, error_ratio, split_scores, decay)
+
+    def _is_defined(self, sets: Zonotope, lower: Numbers, upper: Numbers) -> Numbers:
+        """Whether the right side is, with the states in a box and what the sets hold."""
+        return self.field.ranges(
+            *self._with_held(sets, lower[:, : self.size], upper[:, : self.size]), sharp=True
+        ).holds
+
+    def _split_scores(self, linear: Linearization, importance: Numbers, error: Numbers) -> Numbers:
+        parts = [linear.split_scores(importance), error @ (1 / self._unit)[:, None]]
+        return linear.sets.xp.concatenate(parts, axis=-1)
+
+    def _swept(self, sets: Zonotope, down: Numbers, up: Numbers, trial: Pair) -> Zonotope:
+        """A neighbourhood of the sets, each point moved by anything in [down, up]."""
+        xp, held = sets.xp, sets.xp.zeros_like(sets.center[:, self.size :])
+        shift, width = (
+            xp.concatenate([part / 2, held], axis=-1) for part in (down + up, up - down + UNDERFLOW)
+        )
+        center = sets.center + shift
+        slack = (sets.slack + width) * (1 + sets.rounding) + 2 * EPSILON * (abs(center) + abs(shift))
+        return sets._replace(center=center, slack=slack, lower=trial[0], upper=trial[1])
 
     def _evened(self, sets: Zonotope, motion: Numbers) -> Numbers:
         """A length for each state, in which one that hardly moves borrows from the others."""
@@ -227,33 +314,59 @@ class Integrator:
         )
 
     def _trial_box(self, sets: Zonotope, down: Numbers, up: Numbers) -> Pair:
-        lower, upper = self._shifted_box(sets, down, up)
+        return self._with_held(sets, *self._shifted_box(sets, down, up))
+
+    def _with_held(self, sets: Zonotope, lower: Numbers, upper: Numbers) -> Pair:
         return (
             sets.xp.concatenate([lower, sets.lower[:, self.size :]], axis=-1),
             sets.xp.concatenate([upper, sets.upper[:, self.size :]], axis=-1),
         )
 
-    def _moved(self, sets: Zonotope, shift: Numbers, jacobian: Numbers, slack: Numbers) -> Zonotope:
-        """The states, plus `shift + (z - center) @ jacobian`, give or take `slack`."""
-        center = sets.center[:, : self.size] + shift
-        matrix = sets.xp.eye(sets.size, self.size, dtype=jacobian.dtype) + jacobian
-        return sets.mapped(center, matrix, slack + 2 * EPSILON * abs(center))
-
     def _passage(
-        self, sets: Zonotope, end: Zonotope, trial: Pair, bulge: Numbers, slowest: Numbers, fastest: Numbers
+        self,
+        sets: Zonotope,
+        seconds: Numbers,
+        end: Zonotope,
+        trial: Pair,
+        bulge: Numbers,
+        rates: Pair,
+        is_smooth: Numbers = None,
     ) -> tuple[Zonotope, Numbers, Numbers, Numbers]:
         """The end, a box for the whole step, and the bulge. A monotone state lies between its two ends."""
         xp, start = sets.xp, sets.coordinates(0, self.size)
-        rises, falls = slowest >= 0, fastest <= 0
+        rises, falls = rates[0] >= 0, rates[1] <= 0
         end = end.within(xp.where(rises, start.lower, -np.inf), xp.where(falls, start.upper, np.inf))
         lower, upper = xp.minimum(start.lower, end.lower), xp.maximum(start.upper, end.upper)
         bulge = bulge * (1 + sets.rounding) + UNDERFLOW
         beyond = xp.where(rises | falls, 0.0, bulge + 2 * EPSILON * (xp.maximum(-lower, upper) + bulge))
         least, most = (ends[:, : self.size] for ends in trial)
-        return end, xp.maximum(lower - beyond, least), xp.minimum(upper + beyond, most), bulge
+        box = xp.maximum(lower - beyond, least), xp.minimum(upper + beyond, most)
+        if xp is np and self.planes.levels:
+            if is_smooth is None:
+                is_smooth = np.full(len(least), not self._has_edges and not self.field.switches)
+            end, box = self.planes.tightened(sets, seconds[:, None], trial, end, box, is_smooth)
+        return end, *box, bulge
 
 
-def _powers(seconds: Numbers, count: int) -> Numbers:
-    """hᵏ/k! for k from 1. `UNDERFLOW` covers one that is flushed to 0."""
-    orders = np.arange(1, count + 1)
-    return seconds[:, None] ** orders / np.array([float(factorial(k)) for k in orders])
+def _error_ratio(share: Numbers, accuracy: Numbers) -> Numbers:
+    """From a linearisation's error as a share of the motion. Its low order is allowed a larger one."""
+    return (share**1.5 / accuracy).max(axis=-1)
+
+
+def _decay(square: Numbers) -> Numbers:
+    return -square.diagonal(axis1=-2, axis2=-1).min(axis=-1)
+
+
+def _extended(field: Graph) -> Graph:
+    """The same on its domain. Beyond it, each root and arcsine keeps its value at the edge."""
+    builder, places = GraphBuilder(field.input_size), [0]
+    for node in field.nodes:
+        node = replace(node, sources=tuple(places[source] for source in node.sources))
+        if domain := OPERATIONS[node.operation].domain:
+            limits = tuple(np.full(node.size, float(end)) for end in domain)
+            clipped = builder.add(replace(node, operation="clip", parameters=limits))
+            node = Node.exact(
+                node.operation, (clipped,), np.eye(node.size), np.zeros(node.size), node.parameters
+            )
+        places.append(builder.add(node))
+    return builder.build()

@@ -4,6 +4,7 @@ The forward pass relaxes each unit on its argument's range, by the table of oper
 finds what each unit's error does to the outputs: that gives the new generators, and the blame.
 """
 
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -58,7 +59,7 @@ class Linearization:
     def __init__(self, layers: Layers, sets: Zonotope, sides: int = 0, cases: Numbers = None) -> None:
         self._layers, self.sets, self._sides, self._cases = layers, sets, sides, cases
         self._xp = xp = sets.xp
-        self._rounding = layers.rounding + sets.rounding
+        self.rounding = layers.rounding + sets.rounding
         self._radii = xp.stack([sets.slack, sets.radius], axis=1)
         self._relaxed: list[_Relaxed] = []
         self._lows, self._highs = [sets.lower], [sets.upper]
@@ -84,7 +85,7 @@ class Linearization:
         return xp.concatenate([jacobian, *(row[None] for row in rows)])
 
     def _forward(self, layer: Layer) -> None:
-        xp, rounding, operands = self._xp, self._rounding, layer.operands(self._values)
+        xp, rounding, operands = self._xp, self.rounding, layer.operands(self._values)
         linear, radii = _product(operands[:-3], layer.weights), _product(operands[-3:-1], layer.absolute)
         error = layer.error(operands[-1])
         jacobian, center, middle = (
@@ -157,7 +158,7 @@ class Linearization:
             chain.append(layers[sources[0] - 1])
         if len(chain) < 3 or layer is layers[-1]:
             return loose
-        effect, slack = layer.weights.T, error + self._rounding * loose
+        effect, slack = layer.weights.T, error + self.rounding * loose
         for reader, source in pairwise(chain[:-1]):
             relaxed = self._relaxed[reader.sources[0] - 1]
             slack = slack + times(relaxed.error, abs(effect).mT)
@@ -184,32 +185,53 @@ class Linearization:
                     effects[source - 1] = effects[source - 1] + part if source - 1 in effects else part
         return effects
 
+    @cached_property
+    def _output_effects(self) -> dict[int, Numbers]:
+        center = self.output.center
+        return self._effects(self._xp.eye(center.shape[-1], dtype=center.dtype)[None], absolute=False)
+
+    def errors(self) -> Pair:
+        """What the affine map misses of the outputs: a generator for each unit, and a slack."""
+        xp, last, center = self._xp, self._relaxed[-1], self.output.center
+        parts = [
+            each * self._relaxed[index].error[:, None, :] for index, each in self._output_effects.items()
+        ]
+        errors = xp.concatenate([xp.zeros((*center.shape, 0), center.dtype), *parts], axis=-1).mT
+        return errors, last.error + self.rounding * last.loose_slack
+
+    def switch_arguments(self) -> Argument:
+        """Those of all the switches, side by side."""
+        arguments = (argument for _, argument in self.switches)
+        return Argument(*(np.concatenate(parts, axis=-1) for parts in zip(*arguments, strict=True)))
+
+    def switch_values(self) -> Pair:
+        """The least and the greatest value of each switch."""
+        values = [layer.operation.enclose(np, each.lower, each.upper) for layer, each in self.switches]
+        first, last = (np.concatenate(ends, axis=-1) for ends in zip(*values, strict=True))
+        return first, last
+
     def image(self, importance: Numbers = None) -> tuple[Zonotope, Numbers, Numbers]:
         """The outputs, but for the generators of the units' errors; those generators; and the blame.
 
         The box allows for the errors. The blame, by side, weighs the error of each output by `importance`.
         """
-        xp, last, (batch, size) = self._xp, self._relaxed[-1], self.output.center.shape
-        effects = self._effects(xp.eye(size, dtype=self.output.center.dtype)[None], absolute=False)
-        parts = [effect * self._relaxed[index].error[:, None, :] for index, effect in effects.items()]
-        errors = xp.concatenate([xp.zeros((batch, size, 0), self.output.center.dtype), *parts], axis=-1).mT
-        slack = last.error + self._rounding * last.loose_slack
+        xp, (errors, slack) = self._xp, self.errors()
         image = self.sets.mapped(self.output.center, self.output.jacobian, slack)
-        more = absolute_sum(errors) * (1 + self._rounding) + 2 * EPSILON * xp.maximum(
+        more = absolute_sum(errors) * (1 + self.rounding) + 2 * EPSILON * xp.maximum(
             -image.lower, image.upper
         )
         image = image._replace(lower=image.lower - more, upper=image.upper + more)
         split_scores = None
         if importance is not None:
             split_scores = self._split_scores(
-                {index: importance @ abs(effect) for index, effect in effects.items()}
+                {index: importance @ abs(effect) for index, effect in self._output_effects.items()}
             )
         return image.within(self.output.lower, self.output.upper), errors, split_scores
 
     def boxed_image(self) -> Zonotope:
         """The outputs, with the units' errors as slack."""
         image, errors, _ = self.image()
-        return image._replace(slack=(image.slack + absolute_sum(errors)) * (1 + self._rounding))
+        return image._replace(slack=(image.slack + absolute_sum(errors)) * (1 + self.rounding))
 
     def split_scores(self, importance: Numbers) -> Numbers:
         """Like that of `image`, with no cancellation, for a fraction of the cost."""

@@ -8,7 +8,7 @@ from jnbf.graph.operations import Numbers
 from jnbf.problem import Problem, SampledFlow, SampledMap
 from jnbf.reachability.batches import join, put, select, take, update
 from jnbf.reachability.holding import next_sources, with_held_values
-from jnbf.reachability.integration import Integrator, Substep
+from jnbf.reachability.integration import MAY_DOUBLE, Integrator, Substep
 from jnbf.reachability.layers import Layers
 from jnbf.reachability.linearization import Linearization
 from jnbf.reachability.reduction import Reducer
@@ -69,6 +69,8 @@ class Stepper(Protocol):
     width: int
     """The size of the widest layer, for choosing a batch."""
     switches: int
+    planes: list[tuple[int, float]]
+    """States and levels at which a flow's bounds can stay exactly, as a stuck block's velocity does at 0."""
     is_partial: bool
     """Whether the loop has a function that is not defined everywhere. If not, `is_stuck` means overflow."""
 
@@ -154,6 +156,7 @@ class MapStepper(_Sampler):
         super().__init__(problem, layers.graph.input_size, order, branches)
         self.layers, self._importance, self.width = layers, 1 / unit, max(layers.graph.sizes)
         self.switches, self.is_partial = layers.switches, layers.is_partial
+        self.planes: list[tuple[int, float]] = []
         boxes = [problem.workspace, *(clause.region.box for clause in problem.clauses)]
         self._faces = np.array([end for box in boxes for end in box])[:, None, :]
 
@@ -190,7 +193,9 @@ class FlowStepper(_Sampler):
     ) -> None:
         super().__init__(problem, plant.derivative.input_size, order, branches)
         self.controller = None if plant.controller is None else Layers(plant.controller)
-        self.integrator = Integrator(plant.derivative, unit, series, self.carried)
+        initial = [region.box for region in problem.initial]
+        self.integrator = Integrator(plant.derivative, unit, series, self.carried, plant.period, initial)
+        self.planes = self.integrator.planes.traps
         self.period, self._size = plant.period, plant.derivative.input_size
         self._sources, self._has_update = next_sources(plant), bool(plant.discrete)
         graphs = [self.controller, (self.integrator.series or [self.integrator.field] * 2)[1]]
@@ -256,8 +261,7 @@ class FlowStepper(_Sampler):
         elif accepted.any():
             sets = put(sets, accepted, self.ended(take(sets, accepted), take(substep, accepted)))
         phase = front.phase + accepted * move.length
-        # Doubling a step makes its strain about 16 times as large.
-        may_double = (substep.error_ratio < 1 / 20) & (phase % 0.5 ** (front.level - 1) == 0)
+        may_double = (substep.error_ratio < MAY_DOUBLE) & (phase % 0.5 ** (front.level - 1) == 0)
         level = np.where(accepted, np.maximum(front.level - may_double, self.coarsest_level), front.level + 1)
         ends = phase == 1
         if self._has_update:

@@ -43,8 +43,7 @@ def by_cases(layers: Layers, sets: Zonotope, reducer: Reducer, room: Room) -> Pa
         linear = Linearization(layers, sets, reducer.sides, cases)
         if not layers.switches:
             return Parts(linear, parents, normals)
-        values = [layer.operation.enclose(np, each.lower, each.upper) for layer, each in linear.switches]
-        first, last = (np.concatenate(ends, axis=-1) for ends in zip(*values, strict=True))
+        first, last = linear.switch_values()
         is_open = np.isnan(cases) & (first < last) & (last - first < _MOST_CASES) & (abs(first) < 2**50)
         is_open &= may_branch
         rows, switch = np.arange(len(cases)), is_open.argmax(axis=-1)
@@ -72,8 +71,5 @@ def _strips(linear: Linearization, rows: np.ndarray, switches: np.ndarray, value
     """For each of these rows, one switch's argument, with the range in which it has the value."""
     ends = [layer.operation.preimage(np, values[:, None] + 0 * layer.bias) for layer, _ in linear.switches]
     lower, upper = (np.hstack(parts)[np.arange(len(rows)), switches] for parts in zip(*ends, strict=True))
-    joined = (
-        np.concatenate(parts, axis=-1) for parts in zip(*(each for _, each in linear.switches), strict=True)
-    )
-    chosen = Argument(*(array[rows, ..., switches] for array in joined))
+    chosen = Argument(*(array[rows, ..., switches] for array in linear.switch_arguments()))
     return chosen._replace(lower=np.maximum(chosen.lower, lower), upper=np.minimum(chosen.upper, upper))

@@ -84,6 +84,15 @@ class Zonotope(NamedTuple):
         xp = self.xp
         return self._replace(lower=xp.maximum(self.lower, lower), upper=xp.minimum(self.upper, upper))
 
+    def with_box_for(self, chosen: Numbers) -> "Zonotope":
+        """With the chosen coordinates of each row taken from its box, and unlinked from the others."""
+        xp, box = self.xp, Zonotope.of_box(self.lower, self.upper)
+        return self._replace(
+            center=xp.where(chosen, box.center, self.center),
+            generators=xp.where(chosen[:, None, :], 0.0, self.generators),
+            slack=xp.where(chosen, box.radius, self.slack),
+        )
+
     def mapped(self, center: Numbers, matrix: Numbers, slack: Numbers) -> "Zonotope":
         """The values `center + (x - self.center) @ matrix`, give or take `slack`."""
         carried = times(self.slack + self.rounding * self.radius, abs(matrix))
