@@ -21,7 +21,7 @@ from jnbf.reachability.affine_flows import AffineFlow, Integrals, moved, taylor_
 from jnbf.reachability.batches import put, select, take
 from jnbf.reachability.layers import Layers
 from jnbf.reachability.linearization import Linearization
-from jnbf.reachability.planes import Planes
+from jnbf.reachability.planes import PlaneBounds
 from jnbf.reachability.surfaces import Sliding, surfaces_of
 from jnbf.reachability.taylor import Derivatives
 from jnbf.reachability.zonotope import Zonotope, times
@@ -102,7 +102,7 @@ class Integrator:
         self._has_edges = any(layer.operation.domain for layer in self.field.layers)
         self._extended = Layers(_extended(self.field.graph)) if self._has_edges else self.field
         self._surfaces = surfaces_of(self._extended)
-        self.planes = Planes(self._extended, self._surfaces, initial, self._has_edges)
+        self.plane_bounds = PlaneBounds(self._extended, self._surfaces, initial, self._has_edges)
 
     def step(self, sets: Zonotope, seconds: Numbers, accuracy: Numbers = None) -> Substep:
         """Each row by the rule that suits it.
@@ -188,10 +188,12 @@ class Integrator:
         xp, field, length = sets.xp, self._extended, seconds[:, None]
         ranges = field.ranges(sets.lower, sets.upper)
         is_defined = self._is_defined(sets, sets.lower, sets.upper) if self._has_edges else ranges.holds
+        # At the edge of a root's domain, a small trial box moves a solution by much more than its own size.
+        least_motion = self._has_edges * 0.01 * self._unit * length / self._period
         # A jump shows only in the first trial box, and needs one more round to reach the other states.
-        for _ in range(3 if field.switches else 2):
+        for _ in range(3 if field.switches or self._has_edges else 2):
             down, up = length * xp.minimum(ranges.lower, 0), length * xp.maximum(ranges.upper, 0)
-            motion = self._evened(sets, up - down)
+            motion = self._evened(sets, up - down) + least_motion
             room = down - 3 * _MARGIN * motion, up + 3 * _MARGIN * motion
             trial = self._trial_box(sets, *room)
             ranges = field.ranges(*trial)
@@ -207,54 +209,52 @@ class Integrator:
         at_start = Linearization(field, sets)
         error = length * xp.maximum(flow.input - 1.5 * at_start.output.slack, 0)
         error_ratio = _error_ratio(error / motion, accuracy)
-        if (
-            field.switches
-            and xp is np
-            and (jumps := is_valid & np.less(*linear.switch_values()).any(axis=-1)).any()
-        ):
-            sliding_end, error_across, ratio_across = self._across_switches(
-                linear, at_start, seconds, travel, accuracy
-            )
-            end = end if sliding_end is None else select(jumps & sliding_end[0], sliding_end[1], end)
-            error, error_ratio = select(jumps, (error_across, ratio_across), (error, error_ratio))
+        if field.switches and xp is np and (rows := is_valid & linear.jumps.any(axis=-1)).any():
+            across = self._across_switches(linear, sets, end, seconds, travel, motion, accuracy)
+            end, error, error_ratio = select(rows, across, (end, error, error_ratio))
         error_ratio = xp.maximum(error_ratio, (truncation / motion / accuracy).max(axis=-1))
         split_scores = self._split_scores(linear, length / self._unit, error + truncation)
         bulge = length / 4 * (ranges.upper - ranges.lower)
         end, lower, upper, bulge = self._passage(sets, seconds, end.within(*box), trial, bulge, ranges[:2])
-        is_valid &= linear.holds & (self._is_defined(sets, lower, upper) if self._has_edges else True)
+        is_valid &= linear.holds
+        if self._has_edges:
+            is_valid &= self._is_defined(sets, lower, upper)
+            # A state that is held at an edge has no error, whatever its linearisation misses.
+            narrowest = _error_ratio(xp.minimum(error + truncation, end.upper - end.lower) / motion, accuracy)
+            error_ratio = error_ratio if field.switches else xp.minimum(error_ratio, narrowest)
         decay = _decay(at_start.output.jacobian[:, : self.size])
         return Substep(end, lower, upper, bulge, is_valid, is_defined, error_ratio, split_scores, decay)
 
     def _across_switches(
         self,
         linear: Linearization,
-        at_start: Linearization,
+        sets: Zonotope,
+        end: Zonotope,
         seconds: np.ndarray,
         travel: np.ndarray,
+        motion: np.ndarray,
         accuracy: np.ndarray,
-    ) -> tuple[tuple[np.ndarray, Zonotope] | None, np.ndarray, np.ndarray]:
-        """The rows that slide and their ends, the error that a shorter step would lessen, and its ratio."""
-        sets, length, field = at_start.sets, seconds[:, None], self._extended
-        flow, slid = AffineFlow.of(linear, sets), None
-        input_, growth = flow.input, 0.0
+    ) -> tuple[Zonotope, np.ndarray, np.ndarray]:
+        """The end, by sliding where that is tighter; the error that shorter steps lessen; and its ratio."""
+        length, field, still = seconds[:, None], self._extended, np.zeros_like(travel)
+
+        def near(sets: Zonotope) -> Linearization:
+            return Linearization(field, self._swept(sets, still, still, self._trial_box(sets, still, still)))
+
+        at_start = near(sets)
+        input_, unavoidable, growth = linear.output.slack, at_start.output.slack, 0.0
         if self._surfaces and (sliding := Sliding.of(self._surfaces, field, linear, sets, length)):
-            end, _, rest = sliding.step(flow, linear, sets, seconds, travel)
-            slid = sliding.directions.any(axis=(1, 2)), end
-            input_, growth = (
-                np.where(slid[0][:, None], rest, input_),
-                times(sliding.growth, abs(sliding.directions)),
-            )
-        in_one_case = Linearization(field, sets, cases=at_start.switch_values()[0]).output.slack
-        error = length * np.maximum(input_ - 1.5 * np.nan_to_num(in_one_case), 0) + growth
-        # A jump's error shrinks no faster than the motion, so it is held against the set's size instead.
+            slid = sliding.step(linear, sets, seconds, travel), *map(sliding.input, (linear, at_start))
+            end, input_, unavoidable = select(sliding.rows, slid, (end, input_, unavoidable))
+            growth = times(sliding.growth, abs(sliding.directions))
+        # No shorter step lessens a jump's error if the set lies across the surface from start to end.
+        at_end = near(Zonotope.side_by_side([end, sets.coordinates(self.size, None)]))
+        stays = (at_start.jumps & at_end.jumps | ~linear.jumps).all(axis=-1)
+        error = length * np.maximum(input_ - 1.5 * stays[:, None] * unavoidable, 0) + growth
+        # Otherwise that error shrinks no faster than the motion, so it is held against the set's size.
         allowed = accuracy * self._unit + 0.3 * np.sqrt(accuracy) * (sets.upper - sets.lower)[:, : self.size]
-        # Nor does a shorter step help a set that will lie across the surface for several steps anyway.
-        before, swept = (
-            each.upper - each.lower for each in (at_start.switch_arguments(), linear.switch_arguments())
-        )
-        crossed = np.where(np.less(*linear.switch_values()), (swept - before) / (before + UNDERFLOW), 0.0)
-        ratio = np.minimum((error / allowed).max(axis=-1), (crossed / (4 * accuracy**0.25)).max(axis=-1))
-        return slid, error, ratio**4
+        ratio = (error / allowed).max(axis=-1) ** 4
+        return end, error, np.where(stays, np.minimum(ratio, _error_ratio(error / motion, accuracy)), ratio)
 
     def _exponential_step(self, sets: Zonotope, seconds: np.ndarray, accuracy: np.ndarray) -> Substep:
         """The linear equation is solved exactly, and gives the trial box too, so stiffness sets no limit."""
@@ -275,16 +275,17 @@ class Integrator:
         error = times(np.maximum(flow.input - 1.5 * at_start.output.slack, 0), integrals.absolute)
         error_ratio = _error_ratio(error / motion, accuracy)
         if self.field.switches:
-            is_valid &= np.equal(*linear.switch_values()).all(axis=-1)
+            is_valid &= ~linear.jumps.any(axis=-1)
         split_scores = self._split_scores(linear, integrals.absolute @ (1 / self._unit), error)
         bulge, decay = (up - down) * (1 + sets.rounding), _decay(flow.square)
         return Substep(end, lower, upper, bulge, is_valid, at_start.holds, error_ratio, split_scores, decay)
 
     def _is_defined(self, sets: Zonotope, lower: Numbers, upper: Numbers) -> Numbers:
         """Whether the right side is, with the states in a box and what the sets hold."""
-        return self.field.ranges(
-            *self._with_held(sets, lower[:, : self.size], upper[:, : self.size]), sharp=True
-        ).holds
+        box = self._with_held(sets, lower[:, : self.size], upper[:, : self.size])
+        if sets.xp is np and (holds := self.field.ranges(*box).holds).all():
+            return holds
+        return self.field.ranges(*box, sharp=True).holds
 
     def _split_scores(self, linear: Linearization, importance: Numbers, error: Numbers) -> Numbers:
         parts = [linear.split_scores(importance), error @ (1 / self._unit)[:, None]]
@@ -341,10 +342,10 @@ class Integrator:
         beyond = xp.where(rises | falls, 0.0, bulge + 2 * EPSILON * (xp.maximum(-lower, upper) + bulge))
         least, most = (ends[:, : self.size] for ends in trial)
         box = xp.maximum(lower - beyond, least), xp.minimum(upper + beyond, most)
-        if xp is np and self.planes.levels:
+        if xp is np and self.plane_bounds.planes:
             if is_smooth is None:
                 is_smooth = np.full(len(least), not self._has_edges and not self.field.switches)
-            end, box = self.planes.tightened(sets, seconds[:, None], trial, end, box, is_smooth)
+            end, box = self.plane_bounds.tightened(sets, seconds[:, None], trial, end, box, is_smooth)
         return end, *box, bulge
 
 

@@ -210,6 +210,11 @@ class Linearization:
         first, last = (np.concatenate(ends, axis=-1) for ends in zip(*values, strict=True))
         return first, last
 
+    @cached_property
+    def jumps(self) -> np.ndarray:
+        """For each switch, whether it may take two values."""
+        return np.less(*self.switch_values())
+
     def image(self, importance: Numbers = None) -> tuple[Zonotope, Numbers, Numbers]:
         """The outputs, but for the generators of the units' errors; those generators; and the blame.
 

@@ -3,6 +3,8 @@
 Any allowance for rounding would carry a set through such a plane. docs/flows.md has the argument.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jnbf.graph.operations import Pair
@@ -15,8 +17,15 @@ _LOOSE = 3
 """A coordinate whose zonotope is this many times wider than its box starts afresh from the box."""
 
 
-class Planes:
-    """Those worth testing at each step. The choice is a guess, and each bound is proved.
+class Plane(NamedTuple):
+    state: int
+    level: float
+    is_switch: bool
+    """If so, a set may come to lie in it in finite time."""
+
+
+class PlaneBounds:
+    """The planes worth testing at each step. The choice is a guess, and each bound is proved.
 
     Args:
         field: The right side, made continuous beyond the edges of its domain.
@@ -33,10 +42,8 @@ class Planes:
         resting = {plane for plane in levels if self._rests_on(*plane)}
         cases = dict.fromkeys(sorted(levels if has_edges else resting), free)
         cases |= {plane[:2]: each if plane[2] else each[::-1] for _, each, plane in surfaces if plane}
-        self.levels = list(cases)
-        """For each plane, its state and its level."""
-        self.traps = sorted(resting | {each.plane[:2] for each in surfaces if each.plane})
-        """Those on which a solution may stay."""
+        jumps = {each.plane[:2] for each in surfaces if each.plane}
+        self.planes = [Plane(*each, each in jumps) for each in cases]
         # Each plane has two rows: one bounds its state from above, and one bounds minus its state.
         self._states = np.repeat([state for state, _ in cases], 2).astype(int)
         self._signs = np.tile([1.0, -1.0], len(cases))

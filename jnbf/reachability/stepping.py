@@ -11,6 +11,7 @@ from jnbf.reachability.holding import next_sources, with_held_values
 from jnbf.reachability.integration import MAY_DOUBLE, Integrator, Substep
 from jnbf.reachability.layers import Layers
 from jnbf.reachability.linearization import Linearization
+from jnbf.reachability.planes import Plane
 from jnbf.reachability.reduction import Reducer
 from jnbf.reachability.switching import by_cases
 from jnbf.reachability.zonotope import Zonotope
@@ -69,8 +70,8 @@ class Stepper(Protocol):
     width: int
     """The size of the widest layer, for choosing a batch."""
     switches: int
-    planes: list[tuple[int, float]]
-    """States and levels at which a flow's bounds can stay exactly, as a stuck block's velocity does at 0."""
+    planes: list[Plane]
+    """Where a flow's bounds can stay exactly, as a stuck block's velocity does at 0."""
     is_partial: bool
     """Whether the loop has a function that is not defined everywhere. If not, `is_stuck` means overflow."""
 
@@ -156,7 +157,7 @@ class MapStepper(_Sampler):
         super().__init__(problem, layers.graph.input_size, order, branches)
         self.layers, self._importance, self.width = layers, 1 / unit, max(layers.graph.sizes)
         self.switches, self.is_partial = layers.switches, layers.is_partial
-        self.planes: list[tuple[int, float]] = []
+        self.planes: list[Plane] = []
         boxes = [problem.workspace, *(clause.region.box for clause in problem.clauses)]
         self._faces = np.array([end for box in boxes for end in box])[:, None, :]
 
@@ -195,7 +196,7 @@ class FlowStepper(_Sampler):
         self.controller = None if plant.controller is None else Layers(plant.controller)
         initial = [region.box for region in problem.initial]
         self.integrator = Integrator(plant.derivative, unit, series, self.carried, plant.period, initial)
-        self.planes = self.integrator.planes.traps
+        self.planes = self.integrator.plane_bounds.planes
         self.period, self._size = plant.period, plant.derivative.input_size
         self._sources, self._has_update = next_sources(plant), bool(plant.discrete)
         graphs = [self.controller, (self.integrator.series or [self.integrator.field] * 2)[1]]

@@ -147,33 +147,48 @@ class Sliding(NamedTuple):
         growth = np.maximum((end - start).sum(axis=0), 0)
         return cls(normals, directions, _centered(during), _centered(end), growth)
 
-    def step(
-        self, flow: AffineFlow, linear: Linearization, sets: Zonotope, seconds: np.ndarray, travel: np.ndarray
-    ) -> tuple[Zonotope, np.ndarray, np.ndarray]:
-        """The states at the end, the truncation error, and the input that remains in the rate of y."""
-        size, rounding, (middle, radius) = travel.shape[-1], sets.rounding, self.during
-        directions = self.directions @ np.eye(size, sets.size)
-        projection = np.eye(sets.size) - self.normals @ directions
-        gain = np.eye(sets.size) + abs(self.normals) @ abs(directions)
-        projected = sets.mapped(sets.center, projection, rounding * times(sets.radius, gain))
-        projection, gain = projection[:, :size, :size], gain[:, :size, :size]
+    @property
+    def rows(self) -> np.ndarray:
+        """Whether each set slides."""
+        return np.asarray(self.directions.any(axis=(1, 2)))
 
-        errors, slack = linear.errors()
-        drag = self.directions @ flow.square
-        magnitude = flow.magnitude(sets) + flow.input + absolute_sum(errors) + abs(linear.output.center)
-        reach = times(abs(middle) + radius, abs(self.directions))
-        magnitude += times(2 * (travel + reach), abs(flow.square))
-        rest = absolute_sum(errors @ projection) + times(radius, abs(drag @ projection))
-        rest = (rest + times(slack + 4 * rounding * magnitude, gain)) * (1 + linear.rounding)
-        value = times(flow.value + times(middle, drag), projection)
-        along = AffineFlow(value, flow.jacobian @ projection, rest)
-        end, truncation = along.by_series(projected, seconds, times(travel, gain))
+    def _projection(self, size: int) -> Pair:
+        """From the first `size` coordinates to those of y; and a bound on that matrix's terms."""
+        normals, directions = (
+            self.normals[:, :size],
+            self.directions @ np.eye(self.directions.shape[-1], size),
+        )
+        return np.eye(size) - normals @ directions, np.eye(size) + abs(normals) @ abs(directions)
+
+    def input(self, linear: Linearization) -> np.ndarray:
+        """What the linearisation misses of the rate of y, and what s adds to that rate."""
+        (errors, slack), size = linear.errors(), self.directions.shape[-1]
+        projection, gain = self._projection(size)
+        drag = self.directions @ linear.output.jacobian[:, :size] @ projection
+        slack = slack + linear.rounding * absolute_sum(errors)
+        return absolute_sum(errors @ projection) + times(self.during[1], abs(drag)) + times(slack, gain)
+
+    def step(
+        self, linear: Linearization, sets: Zonotope, seconds: np.ndarray, travel: np.ndarray
+    ) -> Zonotope:
+        """The states at the end of a step in which none moves more than `travel`."""
+        flow, rounding, (middle, radius) = AffineFlow.of(linear, sets), sets.rounding, self.during
+        projection, gain = self._projection(sets.size)
+        projected = sets.mapped(sets.center, projection, rounding * times(sets.radius, gain))
+
+        projection, gain = self._projection(travel.shape[-1])
+        reach = travel + times(abs(middle) + radius, abs(self.directions))
+        magnitude = flow.magnitude(sets) + abs(linear.output.center) + times(2 * reach, abs(flow.square))
+        input_ = (self.input(linear) + times(4 * rounding * magnitude, gain)) * (1 + linear.rounding)
+        value = times(flow.value + times(middle, self.directions @ flow.square), projection)
+        along = AffineFlow(value, flow.jacobian @ projection, input_)
+        end, _ = along.by_series(projected, seconds, times(travel, gain))
 
         middle, radius = self.end
         center = end.center + times(middle, self.directions)
         slack = end.slack + times(radius + rounding * abs(middle), abs(self.directions))
         slack = (slack + EPSILON * abs(center)) * (1 + rounding)
-        return Zonotope.unboxed(center, end.generators, slack), truncation, rest
+        return Zonotope.unboxed(center, end.generators, slack)
 
 
 def _most(weights: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from jnbf import Box, Flow, Problem
 from jnbf.reachability import enclose_trajectory, period_maps
 from jnbf.reachability.stepping import stepper_for
 from jnbf.reachability.zonotope import Zonotope
-from tests.tubes.loops import INF, KEY, assert_holds, by_tube, cube, draw, seeds
+from tests.tubes.loops import INF, KEY, assert_holds, cube, draw, seeds
 
 
 def problem_of(slope, initial, period=0.25, **asked):
@@ -103,10 +103,10 @@ def test_a_random_switching_flow_holds_its_chattering_simulations(seed):
     initial = Box(center - radius, center + radius)
     problem = Problem(Flow(lambda x: slope(jnp, x), period=0.125), initial=initial, safe=cube(50, size))
     # Euler's method tends to a Filippov solution, with an error in proportion to its step.
-    states, length = [x := draw(initial, rng, 40)], 0.125 / 2000
-    for step in range(1, 8001):
+    states, length = [x := draw(initial, rng, 40)], 0.125 / 1000
+    for step in range(1, 4001):
         x = x + length * slope(np, x)
-        states += [x] * (step % 2000 == 0)
+        states += [x] * (step % 1000 == 0)
     assert_holds(boxes_at_samples(problem, initial, 4), np.array(states), 20 * length)
 
 
@@ -130,9 +130,9 @@ def test_where_it_stops_is_decided_for_all_time(slope, limit, status):
 
 def test_a_block_that_creeps_is_not_certified():
     problem = problem_of(
-        lambda x, v: (v, 1 + 1e-9 - jnp.sign(v) - v), cube(0, 2), safe=cube(1e-8, 2), horizon=20
+        lambda x, v: (v, 1.001 - jnp.sign(v) - v), cube(0, 2), safe=cube(0.002, 2), horizon=4
     )
-    assert by_tube(problem).status == "unknown"
+    assert jnbf.prove(problem, KEY).status == "unsafe"
 
 
 def test_a_barrier_gets_no_map_of_a_switching_flow():

@@ -11,11 +11,14 @@ from jnbf.certificates.tube.covers import Cover
 from jnbf.methods.tube.rollouts import Rollouts, Simulator, hull
 from jnbf.problem import Problem
 from jnbf.reachability.frames import Frame
+from jnbf.reachability.planes import Plane
 from jnbf.sets import Box, sample_box
 
 _MOST_ATTRACTORS, _RUNGS, _RUNG_RATIO = 4, 12, 2.5
 _MARGINS = (1.0, 0.3, 0.05)
 """By which a box is larger than the attractor, as a share of its width."""
+_CHATTER = 0.05
+"""In units: how far a simulation may stray from a plane on which the solution stays."""
 
 
 def attractors(rollouts: Rollouts) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -37,14 +40,18 @@ def attractors(rollouts: Rollouts) -> list[tuple[np.ndarray, np.ndarray]]:
 
 
 def candidates(
-    rollouts: Rollouts, tails: np.ndarray, parameters: np.ndarray, rng: np.random.Generator
+    rollouts: Rollouts,
+    tails: np.ndarray,
+    parameters: np.ndarray,
+    rng: np.random.Generator,
+    planes: list[Plane],
 ) -> tuple[list[Cover], list[Cover]]:
-    """Parallelotopes and upright boxes round one attractor, the largest first."""
+    """Parallelotopes and upright boxes round one attractor, the largest first. `planes` are the stepper's."""
     problem = rollouts.simulator.problem
     with np.errstate(all="ignore"):
         frame = _lyapunov_frame(rollouts, tails, parameters, rng)
         leaning = [] if frame is None else list(_rungs(rollouts, frame, tails, parameters))
-    boxes = [Cover.whole(box.times(problem.parameters)) for box in _boxes(rollouts, tails)]
+    boxes = [Cover.whole(box.times(problem.parameters)) for box in _boxes(rollouts, tails, planes)]
     return leaning, boxes
 
 
@@ -68,16 +75,25 @@ def _rungs(rollouts: Rollouts, frame: Frame, tails: np.ndarray, parameters: np.n
         yield Cover.whole(Box(np.full(size, -scale), np.full(size, scale)).times(problem.parameters), frame)
 
 
-def _boxes(rollouts: Rollouts, tails: np.ndarray) -> Iterator[Box]:
+def _boxes(rollouts: Rollouts, tails: np.ndarray, planes: list[Plane]) -> Iterator[Box]:
     """Upright boxes, for a cycle, for chatter, for rest on a face, and for rest wherever a state starts."""
     problem, attractor = rollouts.simulator.problem, hull(tails)
-    lower, upper = _bounds(problem)
-    for box in (rollouts.visited, attractor):
-        for margin in _MARGINS:
-            width = margin * (2 * box.radius + 0.02 * rollouts.unit)
-            low, high = np.maximum(box.lower - width, lower), np.minimum(box.upper + width, upper)
-            if (low <= high).all():
-                yield Box(low, high)
+    whole = np.array(_bounds(problem))
+    cut, flat = whole.copy(), whole.copy()
+    for state, level, is_switch in planes:
+        if rollouts.visited.lower[state] >= level:
+            cut[0, state] = max(cut[0, state], level)
+        elif rollouts.visited.upper[state] <= level:
+            cut[1, state] = min(cut[1, state], level)
+        if is_switch and abs(tails[..., state] - level).max() < _CHATTER * rollouts.unit[state]:
+            flat[:, state] = level
+    for lower, upper in np.unique([flat, cut, whole], axis=0):
+        for box in (rollouts.visited, attractor):
+            for margin in _MARGINS:
+                width = margin * (2 * box.radius + 0.02 * rollouts.unit)
+                low, high = np.maximum(box.lower - width, lower), np.minimum(box.upper + width, upper)
+                if (low <= high).all():
+                    yield Box(low, high)
 
 
 def room(rollouts: Rollouts) -> Box:

@@ -51,7 +51,9 @@ class RecurrentSets:
             if self.hold(tails, parameters).any(axis=0).all():
                 continue
             self.tried = hull(tails)
-            leaning, upright = candidates(rollouts, tails, parameters, self._rng)
+            leaning, upright = candidates(
+                rollouts, tails, parameters, self._rng, self._task.scheme.stepper.planes
+            )
             if not leaning and not rollouts.is_steady:
                 return False
             # Most loops have a set that recurs in one piece, and halving the others would only delay it.
