@@ -128,10 +128,10 @@ def unsafe_message(problem: Problem, trajectory: "Trajectory") -> str:
     )
 
 
-def time_in_words(problem: Problem, periods: float) -> str:
+def time_in_words(problem: Problem, periods: float, digits: int = 9) -> str:
     if problem.period is None:
         return f"step {periods:.0f}"
-    seconds = f"t = {periods * problem.period:.9g} s"
+    seconds = f"t = {periods * problem.period:.{digits}g} s"
     return seconds if problem.is_flow else f"step {periods:.0f} ({seconds})"
 
 

@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 
 import jnbf
 from jnbf import Box, Flow, Problem
+from jnbf.methods.protocol import Context
+from jnbf.methods.tube.search import TubeSearch
 
 KEY = jax.random.key(0)
 INF = np.inf
@@ -130,6 +132,20 @@ def span(lower, upper):
 def by_tube(problem, timeout=60, **more):
     """The tube's own answer, which no falsifier forestalls."""
     return jnbf.prove(problem, KEY, method="tube", falsify=False, timeout=timeout, **more)
+
+
+def why_not(problem, work=1.0):
+    """Why the tube has not certified after so much work, the same on any machine. It must not have."""
+    context = Context(problem, jnbf.Settings(), np.zeros(2, np.uint32), deadline=INF)
+    steps = (search := TubeSearch(context)).steps()
+    try:
+        while context.work < work:
+            next(steps)
+        finding = search.standing(True)
+    except StopIteration as stop:
+        finding = stop.value
+    assert finding.status == "unknown"
+    return finding.message
 
 
 def assert_holds(boxes, states, tolerance=1e-12):

@@ -1,20 +1,28 @@
 """`prove` as a whole: the choice of method, what `unknown` says, the clock, resuming and sweeps."""
 
 import pickle
+import re
+import time
 from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import threadpoolctl
 
 import jnbf
 from jnbf import Box, Checkpoint, Finished, Flow, InputError, Problem, Progress, Region
-from jnbf.methods.protocol import Method, Pause
-from jnbf.result import Finding
+from jnbf.certificates.findings import Finding
+from jnbf.certificates.tube.covers import Cover, Pieces
+from jnbf.certificates.tube.propagator import Scheme
+from jnbf.methods.protocol import Method, Pause, TimeUp
+from jnbf.methods.tube.subdivision import Subdivision
+from jnbf.methods.tube.task import ReachTask
+from jnbf.methods.tube.threads import _one_blas_thread
 from jnbf.search.methods import METHODS
 from tests.core.systems import SMALL, compilations, halving
-from tests.tubes.loops import INF, KEY, by_tube, cube, span
+from tests.tubes.loops import INF, KEY, by_tube, cube, span, why_not
 
 
 def logistic(horizon, margin=0.015):
@@ -133,31 +141,89 @@ def test_an_impasse_says_where_and_why_and_does_not_wait_for_the_timeout(step, a
     assert "No certificate was found in" not in message
 
 
-def test_a_stiff_plant_is_called_so():
-    plant = Flow(lambda x: jnp.array([-1e8 * (x[0] - x[1]), -x[1]]), period=0.1)
-    result = by_tube(Problem(plant, initial=Box([0, 0.9], [1, 1]), safe=cube(2, 2), horizon=0.5))
-    assert result.status == "unknown"
-    assert "stiff" in result.message
-    assert "timeout" not in result.message
+def test_a_stiff_plant_is_called_so_before_the_falsifier_has_a_turn():
+    plant, stages = Flow(lambda x: jnp.array([-1e18 * (x[0] - jnp.sin(x[1])), -x[1]]), period=0.1), []
+
+    def listen(event):
+        stages.append(getattr(event, "stage", None))
+        if stages[-1] == "falsify":
+            raise TimeUp
+
+    problem = Problem(plant, initial=Box([0, 0.9], [1, 1]), safe=cube(2, 2), horizon=0.5)
+    result = jnbf.prove(problem, KEY, on_event=listen)
+    assert (result.status, result.time_may_help) == ("unknown", False)
+    assert "too stiff" in result.message
 
 
-def test_the_timeout_ends_a_tube_and_says_how_far_it_got():
-    turn, square = np.array([[0.8, -0.6], [0.6, 0.8]]), jnbf.Box([-2, -2], [2, 2])
-    circling = Problem(lambda x: turn @ x, initial=jnbf.Box([1, 0], [1.1, 0.1]), safe=square, horizon=100_000)
-    result = by_tube(circling, timeout=1)
-    assert (result.status, result.method, result.envelope) == ("unknown", None, None)
-    assert "No certificate was found in 1 s" in result.message
-    assert "% of the initial set" in result.message
+def circling(**asked):
+    turn = np.array([[0.8, -0.6], [0.6, 0.8]])
+    return Problem(lambda x: turn @ x, **{"initial": Box([0.9, 0], [1, 0.1]), "safe": cube(1.5, 2)} | asked)
 
 
-def test_a_loop_that_never_shrinks_is_not_told_to_wait_longer():
-    turn, square = np.array([[0.8, -0.6], [0.6, 0.8]]), jnbf.Box([-1.5, -1.5], [1.5, 1.5])
-    result = by_tube(
-        Problem(lambda x: turn @ x, initial=jnbf.Box([0.9, 0], [1, 0.1]), safe=square), timeout=4
+def test_a_tube_that_is_stopped_says_how_far_in_time_it_got():
+    assert re.search(
+        r"0% of the initial set, and got as far as step \d\d", why_not(circling(horizon=999), 0.2)
     )
-    assert result.status == "unknown"
-    assert "No recurrent set" in result.message
-    assert "longer timeout" not in result.message
+
+
+def test_the_timeout_ends_a_run_and_more_time_is_advised_once():
+    result = jnbf.prove(circling(), KEY, timeout=1e-9)
+    assert (result.status, result.method, result.envelope, result.time_may_help) == (
+        "unknown",
+        None,
+        None,
+        True,
+    )
+    assert "No certificate was found in 1e-09 s" in result.message
+    assert result.message.count("longer timeout") == 1
+
+
+def test_a_failed_candidate_for_a_recurrent_set_is_not_reported_as_a_near_violation():
+    message = why_not(circling())
+    assert "No recurrent set" in message
+    assert "may leave" not in message
+
+
+def test_bounds_that_overflow_are_not_blamed_on_a_plant_that_is_defined_everywhere():
+    problem = Problem(lambda x: x * x * 1e200, initial=span(1, 1), safe=span(0, INF), horizon=3)
+    assert "undefined" not in why_not(problem)
+
+
+def test_the_settled_share_is_of_the_initial_set_and_not_of_its_box():
+    def share(initial):
+        problem = Problem(lambda x: x / 2, initial=initial, safe=cube(2))
+        task = ReachTask(Scheme(problem, np.ones(1), 4), [Cover.whole(span(-1, 1))], False)
+        tally = Subdivision(task).tallies[0]
+        tally.count_in(Pieces.of(np.array([[-1.0]]), np.array([[0.5]]), 0), span(-1, 1))
+        return tally.share
+
+    assert share(span(-1, 1)) == 0.75
+    assert share(Region(span(-1, 1), lambda x: 0.4 - x)) == pytest.approx(1 / 6, abs=0.03)
+
+
+def test_a_run_takes_the_same_turns_on_a_slow_clock(monkeypatch):
+    def turns():
+        events = []
+        jnbf.prove(logistic(12), KEY, timeout=1e9, on_event=events.append)
+        return [(each.stage, each.pieces) for each in events if isinstance(each, Progress)]
+
+    usual = turns()
+    monkeypatch.setattr(time, "monotonic", lambda real=time.monotonic: 1000 * real())
+    assert turns() == usual
+    assert {stage for stage, _ in usual} >= {"tube", "falsify"}
+
+
+def test_proofs_that_overlap_leave_blas_as_it_was():
+    def threads():
+        return [pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"]
+
+    with threadpoolctl.threadpool_limits(2, user_api="blas"):
+        before, first, second = threads(), _one_blas_thread(), _one_blas_thread()
+        first.__enter__(), second.__enter__()
+        first.__exit__(None, None, None)
+        assert 1 in threads()
+        second.__exit__(None, None, None)
+        assert threads() == before
 
 
 def test_the_same_key_gives_the_same_tube():
@@ -189,7 +255,7 @@ def test_a_run_resumes_with_its_pieces_and_trusts_none_of_them(events):
     result = by_tube(logistic(8), resume=checkpoint, on_event=later.append)
     assert pieces_of(result) == pieces_of(events[-1].result)
     assert len(later) < len(events) / 2
-    assert by_tube(logistic(8, margin=-1e-9), timeout=1, resume=checkpoint).status == "unknown"
+    assert "may leave" in by_tube(logistic(8, margin=-0.01), resume=checkpoint).message
 
     dropped = {name: array if name.endswith("box") else array[1:] for name, array in checkpoint.state.items()}
     with pytest.raises(InputError, match="do not cover"):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import jnbf
 from jnbf import Box, Flow, Problem, Region
-from tests.tubes.loops import INF, KEY, Loop, by_tube, cube, seeds, span
+from tests.tubes.loops import INF, KEY, Loop, by_tube, cube, seeds, span, why_not
 
 TURN = 2 * np.pi
 KINDS = st.sampled_from(["smooth", "kinked", "switched"])
@@ -52,8 +52,9 @@ def test_a_threshold_just_inside_the_true_reach_is_not_certified(name):
 
     proved = by_tube(problem(most + 1e-3))
     assert proved.status == "certified", proved.message
-    assert by_tube(false := problem(most - 1e-9), timeout=1).status == "unknown"
-    assert jnbf.check(false, proved.certificate, timeout=1).status != "certified"
+    reason = "may reach the unsafe set" if "horizon" in more else "No recurrent set"
+    assert reason in why_not(false := problem(most - 1e-9), 0.5)
+    assert "may reach the unsafe set" in jnbf.check(false, proved.certificate).message
 
 
 @settings(max_examples=6)
@@ -67,7 +68,9 @@ def test_a_level_that_a_simulation_passes_is_not_certified(seed, kind, is_flow):
     best = (heights.max(axis=0) - heights[0]).argmax()
     level = heights[:, best].max() - (1e-6 if is_flow and kind == "kinked" else 1e-9)
     unsafe = Region(cube(INF, loop.size), lambda x: level - x @ directions[best])
-    assert by_tube(loop.problem(unsafe=unsafe, horizon=6 * (loop.period or 1)), 0.5).status == "unknown"
+    assert "may reach the unsafe set" in why_not(
+        loop.problem(unsafe=unsafe, horizon=6 * (loop.period or 1)), 0.5
+    )
 
 
 @pytest.mark.parametrize(
@@ -82,7 +85,7 @@ def test_a_level_that_a_simulation_passes_is_not_certified(seed, kind, is_flow):
 )
 def test_a_loop_that_drifts_by_1e_11_a_step_is_not_certified(step):
     problem = Problem(step, initial=Box([0, 0], [0.1, 0.1]), unsafe=above(1, 2))
-    assert by_tube(problem, timeout=1).status == "unknown"
+    assert "No recurrent set" in why_not(problem)
 
 
 def oscillation(level):
@@ -143,13 +146,13 @@ def bad_parameter(height, is_flow=False):
     ids=["oscillation", "thin wall", "blow-up", "parameter", "flow's parameter"],
 )
 def test_what_no_sample_shows_is_not_certified(problem, false, true):
-    assert by_tube(problem(false), timeout=1).status == "unknown"
+    assert ("blow" if problem is blow_up else "may reach the unsafe set") in why_not(problem(false))
     assert by_tube(problem(true)).status == "certified"
 
 
 @pytest.mark.parametrize("problem", [pulse, kinked_pulse])
 def test_a_pulse_1e_7_s_long_is_not_certified(problem):
-    assert by_tube(problem(0.5), timeout=1).status == "unknown"
+    assert "t = 0.37 s" in why_not(problem(0.5))  # It gets no further than the pulse.
 
 
 def test_an_oscillation_that_is_at_rest_at_every_sample_is_unsafe_between_two():

@@ -1,12 +1,14 @@
 """What can be asked of a loop, each on both sides of its edge, and the rows of the envelope."""
 
+import re
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jnbf
 from jnbf import Flow, Problem, Region
-from tests.tubes.loops import INF, KEY, assert_holds, by_tube, cube, span
+from tests.tubes.loops import INF, KEY, assert_holds, by_tube, cube, span, why_not
 
 PLANE = cube(INF, 2)
 
@@ -92,7 +94,7 @@ def test_a_requirement_is_proved_on_one_side_of_its_edge_and_broken_on_the_other
     assert proved.status == "certified", proved.message
     assert jnbf.check(holds, proved.certificate).status == "certified"
     assert jnbf.check(fails, proved.certificate).status != "certified"
-    assert by_tube(fails, timeout=0.5).status == "unknown"
+    assert re.search("the state may|No recurrent set", why_not(fails, 2 if name == "a goal far off" else 0.25))
     assert jnbf.prove(fails, KEY, method="tube", timeout=60).status == "unsafe"
 
 

@@ -92,9 +92,7 @@ def test_the_claim_and_the_envelope():
     assert "reaches the target at some sample. The proof" in by_tube(halving(target=cube(0.3))).message
 
 
-@pytest.mark.parametrize(
-    "plant", [lambda x: x + 1, Flow(lambda x: 0 * x + 1, period=1)], ids=["map", "flow"]
-)
+@pytest.mark.parametrize("plant", [lambda x: x + 1, Flow(lambda x: 0 * x + 1, period=1)], ids=["map", "flow"])
 def test_a_witness_ends_at_the_target(plant):
     def shows(steps, target, **asked):
         problem = Problem(plant, initial=span(0, 0), target=target, horizon=4, **asked)
@@ -112,11 +110,17 @@ def test_a_witness_ends_at_the_target(plant):
 def test_the_remainder_holds_every_state_that_is_outside_the_target(seed, is_round):
     rng = np.random.default_rng(seed)
     middles, radii = rng.normal(size=(2, 2)), rng.uniform(0.5, 2, (2, 2))
-    target = [Region(Box(middle - radius, middle + radius)) for middle, radius in zip(middles, radii, strict=True)]
+    target = [
+        Region(Box(middle - radius, middle + radius)) for middle, radius in zip(middles, radii, strict=True)
+    ]
     if is_round:
         target[0] = Region(Box([-1, -INF], [INF, INF]), lambda x: jnp.array([x @ x - 4, x[1] - 0.3 * x[0]]))
     problem = Problem(lambda x: x, initial=cube(1, 2), target=target)
-    stepper, matrix, center = Scheme(problem, np.ones(2), 4).stepper, rng.normal(size=(2, 2)) / 2, rng.normal(size=2)
+    stepper, matrix, center = (
+        Scheme(problem, np.ones(2), 4).stepper,
+        rng.normal(size=(2, 2)) / 2,
+        rng.normal(size=2),
+    )
     square = Zonotope.of_box(-np.ones((1, 2)), np.ones((1, 2)), stepper.reducer.rows)
     front = stepper.start(square.affine(matrix, center), np.zeros(1, int), np.ones(1))
     with np.errstate(all="ignore"):

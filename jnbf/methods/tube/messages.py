@@ -12,7 +12,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def moment(problem: Problem, periods: float) -> str:
-    return time_in_words(problem, periods) + f" (step {int(periods)})" * problem.is_flow
+    return time_in_words(problem, periods, 4) + f" (step {int(periods)})" * problem.is_flow
 
 
 def failure(task: ReachTask, ending: Endings) -> str:

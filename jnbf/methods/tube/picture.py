@@ -62,6 +62,9 @@ def picture(problem: Problem, tube: Tube, planes: Sequence[Plane]) -> Picture:
             all(len(each.pieces.cover) <= _MOST_PIECES for each in tube.initial) and not subdivision.is_busy
         )
         times, boxes = recorder.bands(tube.envelope, is_whole)
+        if tube.last_step is not None:  # No trajectory goes beyond the last band that a piece reached.
+            reached = np.flatnonzero(np.isfinite(recorder.ends).any(axis=1)).max(initial=0) + 1
+            times, boxes = take((times, boxes), slice(reached if is_whole else (tube.last_step + 1) << level))
     # A carved set is drawn as its pieces.
     parts = [Cover.whole(each.box) if each.holes is None else each for each in tube.recurrent]
     shapes = [cover.sets(part.pieces) for cover, part in zip(tube.recurrent, parts, strict=True)]

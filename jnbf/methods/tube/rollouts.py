@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
-from jnbf.problem import Problem, SampledFlow
+from jnbf.problem import Problem
 from jnbf.sets import Box, sample_box, sample_region
+from jnbf.simulation import paths, random_disturbances, substeps_for
 
 _TRAJECTORIES, _FIRST_LOOK, _MOST_STEPS, _MOST_SUBSTEPS = 48, 16, 6000, 256
 _MOST_NUMBERS = 12_000_000
@@ -16,21 +18,18 @@ _AT_REST = 2e-3
 
 
 class Simulator:
-    """The loop, with random disturbances, from rows of states and parameters."""
+    """Single steps of the loop, from rows of states and parameters."""
 
     def __init__(self, problem: Problem, starts: np.ndarray, rng: np.random.Generator) -> None:
-        self.problem, self._rng, self._substeps = problem, rng, 1
-        if isinstance(plant := problem.fused_plant, SampledFlow):
-            self._substeps = plant.substeps_for(self._points(starts[:8]), 1e-4, _MOST_SUBSTEPS)
-
-    def _points(self, starts: np.ndarray, disturbances: np.ndarray | None = None) -> np.ndarray:
-        box = self.problem.disturbances
-        held = box.center if disturbances is None else disturbances
-        return np.hstack([starts, np.broadcast_to(held, (len(starts), box.size))])
+        self.problem, self._rng = problem, rng
+        self.substeps = substeps_for(problem, starts[:8], _MOST_SUBSTEPS)
+        self.is_accurate = self.substeps < _MOST_SUBSTEPS
 
     def step(self, starts: np.ndarray, disturbances: np.ndarray | None = None) -> np.ndarray:
         """The next states. The default disturbance is the middle one."""
-        return self.problem.fused_plant.path(self._points(starts, disturbances), self._substeps)[:, -1]
+        middle = np.tile(self.problem.disturbances.center, (len(starts), 1))
+        held = middle if disturbances is None else disturbances
+        return next(paths(self.problem, starts, [held], self.substeps))[:, -1]
 
     def draw(self, count: int) -> np.ndarray:
         return sample_box(self.problem.disturbances, self._rng, count, face_share=0.9)
@@ -94,17 +93,18 @@ def simulate(
     simulator, size = Simulator(problem, starts, rng), problem.size
     limit = min(_MOST_STEPS, _MOST_NUMBERS // starts.size)
     states, parameters, look = [starts[:, :size]], starts[:, size:], _FIRST_LOOK
-    # A disturbance that never changes often pushes furthest.
-    steady, is_steady = simulator.draw(len(starts)), np.arange(len(starts))[:, None] % 3 == 0
+    disturbances = random_disturbances(problem.disturbances, rng, len(starts), steady_share=1 / 3)
+    periods = paths(
+        problem, starts, islice(disturbances, min(problem.steps or limit, limit)), simulator.substeps
+    )
     arrivals, is_lost = [states[0]], np.zeros(len(starts), bool)
     with np.errstate(all="ignore"):
-        for step in range(1, min(problem.steps or limit, limit) + 1):
-            disturbances = np.where(is_steady, steady, simulator.draw(len(starts))) if steady.size else None
-            arrivals.append(later := simulator.step(np.hstack([states[-1], parameters]), disturbances))
+        for step, path in enumerate(periods, start=1):
+            was_running = ~np.isnan(states[-1][:, 0]) & ~problem.in_target(states[-1])
+            arrivals.append(later := np.where(was_running[:, None], path[:, -1], np.nan))
             is_finite = (abs(later) < 1e100).all(axis=-1)
-            is_lost |= ~is_finite & ~np.isnan(states[-1][:, 0])
-            runs = is_finite & problem.workspace.contains(later) & ~problem.in_target(states[-1])
-            states.append(np.where(runs[:, None], later, np.nan))
+            is_lost |= ~is_finite & was_running
+            states.append(np.where((is_finite & problem.workspace.contains(later))[:, None], later, np.nan))
             if np.isnan(states[-1]).all():
                 break
             if step == look:

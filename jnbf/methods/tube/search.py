@@ -52,7 +52,7 @@ class TubeSearch:
         self._turns.begin()
         rollouts = first = simulate(problem, initial_points(problem, rng), rng, context.check_time)
         context.envelope = rollouts.visited
-        if len(rollouts.suspects):
+        if len(rollouts.suspects) and rollouts.simulator.is_accurate:
             yield from self._turns.falsify(rollouts.suspects[:8])
         widest = 2 * _WIDEST * np.maximum(rollouts.visited.radius, problem.extent.radius)
         task = ReachTask(Scheme(problem, rollouts.unit, _ORDER), [], False, widest=widest)
@@ -151,6 +151,8 @@ class TubeSearch:
             return Finding("unknown", f"The tube was still {doing}.", time_may_help=True)
         if (deepest := settling.deepest) is None:
             return _open(settling, None, "")._replace(time_may_help=True)
+        if deepest.outcome[0] == Outcome.STIFF:
+            return _open(settling, deepest, advice(self._problem, deepest))
         if self._turns.work_to_go < 30 * self._context.settings.timeout:
             return _open(settling, deepest, "The tube was still gaining.")._replace(time_may_help=True)
         pace = "gaining too slowly to finish" if self._turns.work_to_go < np.inf else "not gaining"
@@ -180,7 +182,8 @@ def _hint(rollouts: Rollouts, settling: Subdivision) -> Box:
 def _open(settling: Subdivision, ending: Endings | None, remedy: str) -> Finding:
     problem, share = settling.task.problem, min(np.floor(1000 * settling.share) / 10, 99.9)
     message = f"A tube of {counted(settling.count, 'piece')} settled {share:g}% of the initial set"
-    message += "." if share else f", and got as far as {moment(problem, settling.furthest)}."
+    got_further = not share and (ending is None or settling.furthest > ending.time[0] + 1)
+    message += f", and got as far as {moment(problem, settling.furthest)}." if got_further else "."
     if ending is None:
         return Finding("unknown", message, advice=remedy)
     starts = Box(ending.pieces.lower[:, : problem.size], ending.pieces.upper[:, : problem.size])
