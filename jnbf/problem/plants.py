@@ -12,6 +12,7 @@ from jnbf.graph import OPERATIONS, Graph
 from jnbf.graph.nodes import STATIC
 from jnbf.graph.operations import Numbers
 from jnbf.precision import is_traced
+from jnbf.problem.sliding import sliding, with_switch_arguments
 
 MOST_SUBSTEPS = 4096
 _MOST_SUBSTEPS_ACROSS_A_SWITCH = 256
@@ -99,8 +100,14 @@ class SampledFlow:
         inputs = [] if self.controller is None else [_evaluate(self.controller, points)]
         held = xp.concatenate([points[..., size:], *inputs], axis=-1)
 
+        graph = with_switch_arguments(self.derivative)
+
+        def rates(states: Numbers) -> tuple[Numbers, Numbers]:
+            outputs = _evaluate(graph, xp.concatenate([states, held], axis=-1))
+            return outputs[..., :size], outputs[..., size:]
+
         def slope(states: Numbers) -> Numbers:
-            return _evaluate(self.derivative, xp.concatenate([states, held], axis=-1))
+            return sliding(xp, rates, graph.output_size - size, length)(states)[0]
 
         def substep(states: Numbers, _: None = None) -> tuple[Numbers, Numbers]:
             first = slope(states)

@@ -12,7 +12,7 @@ from jnbf.graph import OPERATIONS, Graph, Node, fuse
 from jnbf.graph.operations import Numbers, Pair
 from jnbf.precision import EPSILON, LARGEST, UNDERFLOW, is_traced
 from jnbf.reachability.batches import module_of
-from jnbf.verify.intervals import sharpen
+from jnbf.verify.intervals import is_delicate, sharpen
 
 
 class Layer:
@@ -57,7 +57,7 @@ class Layer:
     def at_edges(self, lows: list[Numbers], highs: list[Numbers], least: Numbers, most: Numbers) -> Pair:
         """Take the allowance for rounding off an argument's range, where a margin of 0 is common."""
         xp = module_of(least)
-        if self.operation.jumps or self.operation.domain:
+        if is_delicate(xp, self.operation, least, most):
             return sharpen(xp, self.node, self.operands(lows), self.operands(highs), least, most)
         if self.node.operation != "identity" or not (self._is_copy | self._is_zero).any():
             return least, most
