@@ -13,8 +13,8 @@ TRAJECTORIES = 8
 _CURVE_POINTS, _MOST_FRAMES = 1500, 48
 """The most points in a flow's whole curve, and in one period of it."""
 _MOST_SUBSTEPS, _MOST_EVALUATIONS = 64, 40_000
-_SETTLED = 1e-5
-"""A step this small, as a share of the extent, ends a simulation that has no set length."""
+_SETTLED, _SETTLED_ON_A_SWITCH = 1e-5, 1e-2
+"""A step this small, as a share of the extent, ends a simulation of no set length. A switch chatters."""
 
 
 class Path(NamedTuple):
@@ -41,8 +41,9 @@ def simulate(problem: Problem, steps: int, until_settled: bool) -> list[Path]:
     noise = sample_box(problem.disturbances, rng, count * steps).reshape(
         steps, count, problem.disturbances.size
     )
+    least_move = (_SETTLED_ON_A_SWITCH if problem.plant.switches else _SETTLED) * problem.extent.unit
     for period in roll_out(problem, np.hstack([samples[0], parameters]), noise, substeps):
-        is_settled = np.all(abs(period.states - samples[-1]) < _SETTLED * problem.extent.unit)
+        is_settled = np.all(abs(period.states - samples[-1]) < least_move)
         samples.append(period.states)
         if not period.ongoing.any() or (until_settled and is_settled and len(samples) > 3):
             break
@@ -85,7 +86,12 @@ def _through(problem: Problem, samples: np.ndarray, parameters: np.ndarray, dist
 
 
 def _substeps(problem: Problem) -> int:
-    """A quarter of the plant's own, which are far finer than a picture shows."""
+    """A quarter of the plant's own, which are far finer than a picture shows.
+
+    A switching flow gets the most, since a state that should stick creeps in proportion to the step.
+    """
+    if problem.plant.switches:
+        return _MOST_SUBSTEPS
     return min(max(problem.plant.substeps // 4, 2), _MOST_SUBSTEPS) if problem.is_flow else 1
 
 
