@@ -84,7 +84,7 @@ def _gaps(graph: Graph, run: Run) -> np.ndarray:
 
 
 def _difference(function: Callable[[jax.Array], Any], graph: Graph, run: Run) -> tuple[int, int] | None:
-    """A point and an output that rounding does not explain. Each test is dearer than the last."""
+    """A point and an output that rounding does not explain. Each test is slower than the last."""
     gaps, points, kind = _gaps(graph, run), run.points, run.kind
     suspects = np.flatnonzero((gaps > 0).any(axis=1))
     tests = (

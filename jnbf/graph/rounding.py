@@ -234,8 +234,8 @@ def _sum(left: Tensor, right: Tensor, terms: list[int]) -> Tensor:
     if _largest_whole(left) + _largest_whole(right) < _EXACT_BELOW or _is_stored_exactly(total):
         return total
     # A term may meet every term of the other side; and of its own side, if that was not yet rounded.
-    left = _rounded(left, terms[1] + (terms[0] - 1) * left.forms.is_exact())
-    right = _rounded(right, terms[0] + (terms[1] - 1) * right.forms.is_exact())
+    left = _rounded(left, terms[1] + terms[0] * left.forms.is_exact())
+    right = _rounded(right, terms[0] + terms[1] * right.forms.is_exact())
     return _plus_or_minus(rounded_sum(left, right), 2 * sum(terms) * _TINY)
 
 

@@ -21,18 +21,18 @@ from jnbf.verify.switches import Switches
 UNDEFINED = "the function may be undefined or overflow there"
 _TOO_CLOSE = "the condition is within rounding error of failing there"
 _EXACT_FAILURES = 50
-"""With so many more failures than proofs, exact arithmetic is kept for the boxes that cannot be split."""
+"""Once exact arithmetic has failed this much more often than it succeeded, only unsplittable boxes get it."""
 _COMPILING_WORK = 4e8
-"""What compiling costs a node, as `box_cost` counts."""
+"""The cost of compiling one node, in the units of `box_cost`."""
 _CPU_PATIENCE = 5
-"""On a CPU the compiled bounds are only a few times quicker, so they wait for this many times that work."""
+"""On a CPU compiling gains little, so it waits until NumPy has done this many times the cost of compiling."""
 _REPORTED_BOXES = 2048
-_LEAST_TILT_GAIN, _TILT_TRIALS = 0.15, 8
-"""Where tilted lines take less than this share off the bounds, only one batch in so many tries them."""
+_LEAST_SLOPE_GAIN, _SLOPE_TRIALS = 0.15, 8
+"""If optimised slopes lower the bounds by less than this share, only every eighth batch tries them."""
 _DEEP = 24
-"""With more nodes than this, or with guards, tilted lines usually pay from the start."""
-_MOST_TILTED = 100_000
-"""Outputs times ReLUs: tilting keeps a coefficient for each pair."""
+"""With more nodes than this, or with guards, optimised slopes usually pay from the start."""
+_MOST_OPTIMIZED = 100_000
+"""Outputs times ReLUs: optimising slopes keeps a coefficient for each pair."""
 
 
 def box_cost(graph: Graph) -> int:
@@ -49,7 +49,7 @@ def _boxes_before_compiling(condition: Condition) -> float:
     return _CPU_PATIENCE * boxes if cost > 0.8 * box_cost(condition.fused) else np.inf
 
 
-class Search:
+class BranchAndBound:
     """One proof. A box leaves the frontiers only when it is proved, or into `stuck`. Use it in float64."""
 
     def __init__(
@@ -76,11 +76,13 @@ class Search:
         self.found: list[np.ndarray] = []
         self.stuck: list[Boxes] = []
         self.obstacle = ""
-        self.is_diving = self.has_tried_whole = False
+        self.is_depth_first = self.has_tried_whole = False
         self.examined = self.exact_failures = self.batches = 0
         relus = sum(node.size for node in condition.pruned.nodes if node.operation == "relu")
-        self.may_tilt = 0 < relus * condition.graph.output_size <= _MOST_TILTED
-        self.tilts_pay = self.may_tilt and (condition.guards > 0 or len(condition.pruned.nodes) > _DEEP)
+        self.may_optimize = 0 < relus * condition.graph.output_size <= _MOST_OPTIMIZED
+        self.optimizing_pays = self.may_optimize and (
+            condition.guards > 0 or len(condition.pruned.nodes) > _DEEP
+        )
 
     @property
     def open_count(self) -> int:
@@ -89,8 +91,8 @@ class Search:
 
     def step(self) -> None:
         """Bound one batch of boxes, and put back the halves of those that stay open."""
-        if self.examined < self.compile_after or self.switches or (self.is_diving and self.frontier):
-            boxes = self.frontier.pop(self.batch * (1 if self.is_diving else 4))
+        if self.examined < self.compile_after or self.switches or (self.is_depth_first and self.frontier):
+            boxes = self.frontier.pop(self.batch * (1 if self.is_depth_first else 4))
             self.examined += len(boxes.lower)
             self._absorb(self._examine(boxes))
             return
@@ -99,7 +101,7 @@ class Search:
             device = jax.device_put(np.zeros(0)).device
             batch = self.device_batch or batch_size_on(device, box_cost(graph))
             self.device = DeviceFrontier(
-                replace(self.claim, graph=graph, tilts=self.tilts_pay), self.root, batch
+                replace(self.claim, graph=graph, optimizes_slopes=self.optimizing_pays), self.root, batch
             )
         if self.frontier:
             self.device.push(self.frontier.pop(len(self.frontier)))
@@ -110,16 +112,18 @@ class Search:
 
     def _examine(self, boxes: Boxes) -> Examination:
         self.batches += 1
-        tilts = self.tilts_pay or (self.may_tilt and self.batches % _TILT_TRIALS == 0)
-        examination = examine(np, replace(self.claim, tilts=tilts), boxes, self.switches)
-        if tilts and len(examination.tilt_gain):
-            self.tilts_pay = bool(examination.tilt_gain.mean() > _LEAST_TILT_GAIN)
+        optimizes_slopes = self.optimizing_pays or (self.may_optimize and self.batches % _SLOPE_TRIALS == 0)
+        examination = examine(
+            np, replace(self.claim, optimizes_slopes=optimizes_slopes), boxes, self.switches
+        )
+        if optimizes_slopes and len(examination.slope_gain):
+            self.optimizing_pays = bool(examination.slope_gain.mean() > _LEAST_SLOPE_GAIN)
         return examination
 
     def _absorb(self, examination: Examination) -> None:
-        boxes, _, is_defined, is_tie, scores, probes, is_suspect, _ = examination
-        self.is_diving = not is_defined.all()
-        if is_suspect.any() and len(violations := confirmed(self.condition, probes[is_suspect])):
+        boxes, _, is_defined, is_tie, scores, probes, is_violated, _ = examination
+        self.is_depth_first = not is_defined.all()
+        if is_violated.any() and len(violations := confirmed(self.condition, probes[is_violated])):
             self.found.append(violations)
         remains = self._settle_exactly(boxes, is_tie, ~(scores > 0).any(axis=1), is_defined)
         size = self.domain.size

@@ -98,7 +98,7 @@ def _branch(
     found = examine(jnp, claim, boxes)
     is_open = found.is_open & is_real
     is_plain = (
-        found.is_defined & ~found.is_tie & ~found.is_suspect.any(axis=1) & (found.scores > 0).any(axis=1)
+        found.is_defined & ~found.is_tie & ~found.is_violated.any(axis=1) & (found.scores > 0).any(axis=1)
     )
     for_host = is_open & ~is_plain
     halves = halve(found.boxes, found.scores.argmax(axis=1), jnp)

@@ -20,13 +20,13 @@ from jnbf.verify.zonotopes import forward
 Decision = tuple[Literal["proved", "violated", "unknown"], np.ndarray | None]
 
 _WORK, _SHALLOW_WORK = 4_000_000, 200_000
-"""The first is about a second."""
+"""Budgets of integer operations, for the whole graph and for its last layers. The first takes a second."""
 _MOST_KINKS = 6
 _MOST_POINTS = 4
 
 
-class _Attempt(NamedTuple):
-    """A tie often lies in the last layers, as after a saturation. The rest need only be bounded."""
+class _Depth(NamedTuple):
+    """How many of the last layers are evaluated exactly. A tie often lies there, as after a saturation."""
 
     layers: int | None
     guards_only: bool = False
@@ -40,31 +40,31 @@ class ExactVerifier:
 
     def __init__(self, condition: Condition, in_domains: bool = False) -> None:
         self._condition, self._in_domains = condition, in_domains
-        guards = [_Attempt(1, True), _Attempt(2, True)] if condition.guards else []
-        self._attempts = [*guards, _Attempt(None), _Attempt(1), _Attempt(2)]
+        guards = [_Depth(1, True), _Depth(2, True)] if condition.guards else []
+        self._depths = [*guards, _Depth(None), _Depth(1), _Depth(2)]
 
     def __call__(self, box: Box, rows: Sequence[int] | None = None) -> Decision:
         """Whether the condition holds on a box; or only the values `rows`, if given.
 
         `violated` comes with a float64 point of the box that violates it in exact arithmetic.
         """
-        return self._decide(box, rows, self._attempts)
+        return self._decide(box, rows, self._depths)
 
     def proves_shallowly(self, box: Box) -> bool:
         """Whether the last few layers alone prove the condition on a box. That takes little work."""
-        return self._decide(box, None, [each for each in self._attempts if each.layers])[0] == "proved"
+        return self._decide(box, None, [each for each in self._depths if each.layers])[0] == "proved"
 
-    def _decide(self, box: Box, rows: Sequence[int] | None, attempts: list[_Attempt]) -> Decision:
+    def _decide(self, box: Box, rows: Sequence[int] | None, depths: list[_Depth]) -> Decision:
         if not (np.isfinite(box.lower).all() and np.isfinite(box.upper).all()):
             return "unknown", None
         with np.errstate(all="ignore"):
             graph = as_float64(self._condition.graph)
             arguments, holds = forward(np, graph, *without_subnormals(box), in_domains=self._in_domains)
         ranges = [argument.values for argument in arguments] if holds else None
-        for attempt in [each for each in attempts if holds or not each.layers]:
+        for depth in [each for each in depths if holds or not each.layers]:
             with suppress(CannotTell):
-                if (decision := _Decider(self._condition, rows, attempt, ranges).decide(box))[0] != "unknown":
-                    self._attempts.sort(key=lambda other: other != attempt)
+                if (decision := _Decider(self._condition, rows, depth, ranges).decide(box))[0] != "unknown":
+                    self._depths.sort(key=lambda other: other != depth)
                     return decision
         return "unknown", None
 
@@ -80,20 +80,20 @@ def violates_exactly(condition: Condition, point: ArrayLike) -> bool | None:
     if not condition.domain.contains(at):
         return False
     try:
-        return _Decider(condition, None, _Attempt(None), None).violates(at)
+        return _Decider(condition, None, _Depth(None), None).violates(at)
     except CannotTell:
         return None
 
 
 class _Decider:
     def __init__(
-        self, condition: Condition, rows: Sequence[int] | None, attempt: _Attempt, ranges: list[Pair] | None
+        self, condition: Condition, rows: Sequence[int] | None, depth: _Depth, ranges: list[Pair] | None
     ) -> None:
-        self._condition, self._attempt = condition, attempt
-        self._rows = [] if attempt.guards_only else list(range(condition.rows) if rows is None else rows)
+        self._condition, self._depth = condition, depth
+        self._rows = [] if depth.guards_only else list(range(condition.rows) if rows is None else rows)
         self._guards = list(range(condition.rows, condition.graph.output_size))
-        self._reading = read_graph(condition.graph, self._rows + self._guards, ranges, attempt.layers)
-        self._budget = Budget(_SHALLOW_WORK if attempt.layers else _WORK)
+        self._reading = read_graph(condition.graph, self._rows + self._guards, ranges, depth.layers)
+        self._budget = Budget(_SHALLOW_WORK if depth.layers else _WORK)
         self._tried: set[tuple[float, ...]] = set()
 
     def decide(self, box: Box) -> Decision:
@@ -107,12 +107,12 @@ class _Decider:
             values, guards = self._evaluate(cell)
             if not (open_values := self._open_values(cell, values, guards)) or cell.is_empty():
                 continue
-            for point in () if self._attempt.layers else self._suspects(cell, open_values, guards):
+            for point in () if self._depth.layers else self._candidates(cell, open_values, guards):
                 if self._condition.domain.contains(point) and self.violates(point):
                     return "violated", point
             if depth < _MOST_KINKS and (kink := _next_kink(cell, [*open_values, *guards])) is not None:
                 cells += [(half, depth + 1) for half in self._split(cell, kink)]
-            elif self._attempt.layers:
+            elif self._depth.layers:
                 return "unknown", None
             else:
                 proved = False
@@ -130,7 +130,7 @@ class _Decider:
     def _evaluate(self, cell: Cell) -> tuple[list[Form], list[Form]]:
         outputs = cell.evaluate(self._condition.graph, self._reading)
         # A value that always fails leaves only the guards to argue with.
-        values = [Form.of(ONE)] if self._attempt.guards_only else [outputs[row] for row in self._rows]
+        values = [Form.of(ONE)] if self._depth.guards_only else [outputs[row] for row in self._rows]
         return values, [outputs[row] for row in self._guards]
 
     def _fails(self, value: Fraction) -> bool:
@@ -149,7 +149,7 @@ class _Decider:
             values = [v for v in values if all(cell.most(form) > 0 for form in cell.relaxations(v, guard))]
         return values
 
-    def _suspects(self, cell: Cell, values: list[Form], guards: list[Form]) -> Iterator[np.ndarray]:
+    def _candidates(self, cell: Cell, values: list[Form], guards: list[Form]) -> Iterator[np.ndarray]:
         """The center, and the corners that are worst for a value or best for a guard, each once."""
         aims = [
             {},

@@ -14,8 +14,8 @@ from jnbf.precision import EPSILON, UNDERFLOW
 from jnbf.sets import Box
 from jnbf.verify.boxes import Boxes, shrink, splittable
 from jnbf.verify.linear import LinearBound, backward
+from jnbf.verify.slopes import optimized_slopes
 from jnbf.verify.switches import Switches
-from jnbf.verify.tilting import best_tilts
 from jnbf.verify.zonotopes import Argument, forward, rounding_of
 
 _LARGEST_CASE = 2.0**50
@@ -34,8 +34,8 @@ class Claim:
     strict_guards: bool = field(metadata=STATIC)
     in_domains: bool = field(metadata=STATIC)
     """Whether every argument is known to be in its operation's closed domain."""
-    tilts: bool = field(default=False, metadata=STATIC)
-    """Whether each box gets a second backward pass, with lines that suit it."""
+    optimizes_slopes: bool = field(default=False, metadata=STATIC)
+    """Whether each box gets a second backward pass, with ReLU slopes that are optimised for it."""
 
 
 class Examination(NamedTuple):
@@ -51,9 +51,9 @@ class Examination(NamedTuple):
     """How much it should help to halve each side, and then each switch's cases; 0 if impossible."""
     probes: Numbers
     """The center and the worst corner."""
-    is_suspect: Numbers
+    is_violated: Numbers
     """Whether each probe violates the condition in float64."""
-    tilt_gain: Numbers
+    slope_gain: Numbers
     """The share of its worst bound that the second backward pass took off."""
 
 
@@ -69,11 +69,11 @@ def examine(xp: ModuleType, claim: Claim, boxes: Boxes, switches: Switches | Non
         xp, graph, boxes.lower, boxes.upper, cases=switches and boxes.cases, in_domains=claim.in_domains
     )
     linear = backward(
-        xp, graph, arguments, np.diag(signs), boxes.lower, boxes.upper, {} if claim.tilts else None
+        xp, graph, arguments, np.diag(signs), boxes.lower, boxes.upper, {} if claim.optimizes_slopes else None
     )
-    tilt_gain = xp.zeros(len(holds))
+    slope_gain = xp.zeros(len(holds))
     if linear.on_relus and (xp is not np or not (linear.upper[:, :rows] < 0).all()):
-        linear, tilt_gain = _tilted(xp, graph, arguments, np.diag(signs), boxes, linear)
+        linear, slope_gain = _with_optimized_slopes(xp, graph, arguments, np.diag(signs), boxes, linear)
 
     linear = linear._replace(on_relus={})
 
@@ -97,9 +97,9 @@ def examine(xp: ModuleType, claim: Claim, boxes: Boxes, switches: Switches | Non
     boxes = boxes._replace(open_rows=open_rows, bound=worst.max(axis=1))
     is_open = open_rows.any(axis=1) & ~excluded
     if xp is np:
-        boxes, linear, upper, holds, slopes, peaks, worst, tilt_gain, is_open = jax.tree.map(
+        boxes, linear, upper, holds, slopes, peaks, worst, slope_gain, is_open = jax.tree.map(
             lambda leaf: leaf[is_open],
-            (boxes, linear, upper, holds, slopes, peaks, worst, tilt_gain, is_open),
+            (boxes, linear, upper, holds, slopes, peaks, worst, slope_gain, is_open),
         )
     boxes = shrink(boxes, slopes, peaks, xp)
 
@@ -108,16 +108,16 @@ def examine(xp: ModuleType, claim: Claim, boxes: Boxes, switches: Switches | Non
     probes = xp.stack([centers, xp.where(rises, boxes.upper, boxes.lower)], axis=1)
     flat = probes.reshape(-1, graph.input_size)
     outputs = (graph.evaluate(flat) if xp is np else graph(flat)).reshape(-1, 2, graph.output_size)
-    is_suspect = (outputs[..., :rows] > 0).any(axis=2) & (outputs[..., rows:] <= 0).all(axis=2)
+    is_violated = (outputs[..., :rows] > 0).any(axis=2) & (outputs[..., rows:] <= 0).all(axis=2)
 
     tolerance = linear.rounding * (16 + 4 * ELEMENTARY_ERROR / rounding_of(graph))
     tied = holds[:, None] & ((upper <= tolerance) | (abs(outputs[:, 0]) <= tolerance))
     is_tie = (tied[:, :rows] | ~boxes.open_rows).all(axis=1) | tied[:, rows:].any(axis=1)
     scores = _split_scores(xp, claim, boxes, linear, upper, holds)
-    return Examination(boxes, is_open, holds, is_tie, scores, probes, is_suspect, tilt_gain)
+    return Examination(boxes, is_open, holds, is_tie, scores, probes, is_violated, slope_gain)
 
 
-def _tilted(
+def _with_optimized_slopes(
     xp: ModuleType, graph: Graph, arguments: list[Argument], signs: Numbers, boxes: Boxes, linear: LinearBound
 ) -> tuple[LinearBound, Numbers]:
     """For each row, the better of `linear` and a bound that suits the box's worst row; and the gain."""
@@ -131,8 +131,8 @@ def _tilted(
 
     before = peaks(linear)
     worst = xp.where(boxes.open_rows, before[:, :rows], -np.inf).argmax(axis=1)
-    tilts = best_tilts(xp, arguments, boxes, linear, worst)
-    other = backward(xp, graph, arguments, signs, boxes.lower, boxes.upper, tilts)
+    lower_slopes = optimized_slopes(xp, arguments, boxes, linear, worst)
+    other = backward(xp, graph, arguments, signs, boxes.lower, boxes.upper, lower_slopes)
     after = peaks(other)
     is_better, gain = after < before, (1 - after / before)[xp.arange(len(worst)), worst]
     merged = jax.tree.map(

@@ -1,6 +1,8 @@
 """The generators of a batch of zonotopes, in blocks by the node at which they arose."""
 
 from collections.abc import Collection, Sequence
+from functools import reduce
+from itertools import accumulate
 from types import ModuleType
 from typing import NamedTuple
 
@@ -23,9 +25,8 @@ class Generators(NamedTuple):
 
     def blocks(self) -> dict[int, Numbers]:
         """The rows of each origin."""
-        return {
-            origin: self.rows[start : start + self.counts[origin]] for origin, start in _starts(self.counts)
-        }
+        ends = zip(self.counts.items(), accumulate(self.counts.values()), strict=True)
+        return {origin: self.rows[end - count : end] for (origin, count), end in ends}
 
     def only(self, xp: ModuleType, origins: Collection[int]) -> "Generators":
         """A copy of the rows of some origins, of which there must be one."""
@@ -45,25 +46,9 @@ def total(xp: ModuleType, terms: Sequence[Generators]) -> Generators:
     if len(terms) == 1:
         return terms[0]
     counts = dict(sorted(pair for term in terms for pair in term.counts.items()))
-    if xp is not np:
-        blocks = [term.blocks() for term in terms]
-        sums = [sum(each[origin] for each in blocks if origin in each) for origin in counts]
-        return Generators(counts, xp.concatenate(sums))
-    first, *others = sorted(terms, key=lambda term: -len(term.rows))
-    rows, places = np.zeros((sum(counts.values()), *first.rows.shape[1:])), dict(_starts(counts))
-    for term in (first, *others):
-        runs: list[list[int]] = []  # Neighbouring blocks are moved together.
-        for origin, start in _starts(term.counts):
-            if runs and places[origin] - start == runs[-1][2]:
-                runs[-1][1] += term.counts[origin]
-            else:
-                runs.append([start, start + term.counts[origin], places[origin] - start])
-        for start, end, shift in runs:
-            if term is first:
-                rows[start + shift : end + shift] = term.rows[start:end]
-            else:
-                rows[start + shift : end + shift] += term.rows[start:end]
-    return Generators(counts, rows)
+    blocks = [term.blocks() for term in terms]
+    sums = [reduce(xp.add, [each[origin] for each in blocks if origin in each]) for origin in counts]
+    return Generators(counts, xp.concatenate(sums))
 
 
 def largest(xp: ModuleType, sizes: Numbers, count: int) -> Numbers:
@@ -97,11 +82,3 @@ def reduced(
     radius = xp.einsum("g...u,g...->...u", sizes, without(xp, xp.ones(rest.shape[:-1]), chosen))
     rows = xp.concatenate([kept.rows, rest[chosen, *np.indices(chosen.shape[1:])]])
     return Generators({**kept.counts, origin: count}, rows), radius
-
-
-def _starts(counts: dict[int, int]) -> list[tuple[int, int]]:
-    starts, start = [], 0
-    for origin, count in counts.items():
-        starts.append((origin, start))
-        start += count
-    return starts

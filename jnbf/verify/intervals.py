@@ -1,4 +1,4 @@
-"""Interval arithmetic, for where a bound must be cheap, or must not be rounded unless the arithmetic is.
+"""Interval arithmetic, for cheap bounds, and for tight ones that allow no rounding for exact operations.
 
 A margin of exactly 0 is common: a root's argument, a state that is clipped to the edge of the workspace, a
 saturated input to a quantiser. A bound that always allows for rounding can never show such a margin.

@@ -18,7 +18,7 @@ from jnbf.verify.twins import find_twins, shared_part
 from jnbf.verify.zonotopes import Argument, rounding_of
 
 _FEW_STEPS = 2
-_OWN_BLAME = 3.0
+_SWITCH_WEIGHT = 3.0
 """How much more a switch's gap counts against the switch itself than against all the inputs."""
 
 
@@ -50,11 +50,11 @@ def backward(
     rows: Numbers,
     lower: Numbers,
     upper: Numbers,
-    tilts: Mapping[int, Numbers] | None = None,
+    lower_slopes: Mapping[int, Numbers] | None = None,
 ) -> LinearBound:
     """A linear upper bound on `rows @ graph(x)`.
 
-    `tilts` are the slopes of the lines below the units of some ReLU layers. If given, even empty, the
+    `lower_slopes` are the slopes of the lines below the units of some ReLU layers. If given, even empty, the
     result has the coefficients that it takes to choose better ones.
     """
     rounding, sizes, places = rounding_of(graph), graph.sizes, switch_places(graph)
@@ -84,11 +84,13 @@ def backward(
             looseness = looseness + _looseness(xp, places, later, a, shared)
         for index, through in turn.items():
             node, argument = graph.nodes[index - 1], arguments[index - 1]
-            if tilts is not None and node.operation == "relu":
+            if lower_slopes is not None and node.operation == "relu":
                 on_relus[index] = through
             if node.operation != "identity":
                 looseness = looseness + _looseness(xp, places, index, argument, through)
-                through, offsets = _through_lines(xp, node, argument, through, (tilts or {}).get(index))
+                through, offsets = _through_lines(
+                    xp, node, argument, through, (lower_slopes or {}).get(index)
+                )
                 through, constant = through + extra[index], constant + offsets.sum(axis=-1)
                 allowance = allowance + rounding * abs(offsets).sum(axis=-1)
             constant = constant + through @ node.bias
@@ -104,7 +106,7 @@ def backward(
 
 
 def _through_lines(
-    xp: ModuleType, node: Node, argument: Argument, coefficients: Numbers, tilt: Numbers
+    xp: ModuleType, node: Node, argument: Argument, coefficients: Numbers, lower_slope: Numbers
 ) -> tuple[Numbers, Numbers]:
     """Coefficients on a node's argument that bound those on its value, with their constants."""
     operation, span = OPERATIONS[node.operation], (argument.lower, argument.upper, *node.parameters)
@@ -112,7 +114,7 @@ def _through_lines(
     _, floor, ceiling = argument.lines
     if operation.best_slopes is not None:
         under, over = operation.best_slopes(xp, *span)
-        under = under if tilt is None else tilt
+        under = under if lower_slope is None else lower_slope
         floor, ceiling = operation.offsets(xp, under, *span)[0], operation.offsets(xp, over, *span)[1]
     offsets = coefficients * xp.where(coefficients > 0, ceiling[..., None, :], floor[..., None, :])
     repeated = xp.tile(coefficients, operation.arity)
@@ -130,7 +132,7 @@ def _looseness(
         shape = (place.stop - place.start, *inputs.shape[1:])
         if origin == index:  # A long staircase is better narrowed through its argument.
             steps = argument.values[1] - argument.values[0]
-            own = xp.where(steps <= _FEW_STEPS, _OWN_BLAME * inputs.sum(axis=0) + UNDERFLOW**0.5, 0)
+            own = xp.where(steps <= _FEW_STEPS, _SWITCH_WEIGHT * inputs.sum(axis=0) + UNDERFLOW**0.5, 0)
             blocks.append(xp.moveaxis(np.eye(shape[0]) * own[..., None, :], -2, 0))
         else:
             blocks.append(abs(generators[origin]) if origin in generators else xp.zeros(shape))

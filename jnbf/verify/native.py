@@ -10,7 +10,7 @@ import numpy as np
 from jnbf.errors import InputError
 from jnbf.precision import float64
 from jnbf.verify.bounds import without_subnormals
-from jnbf.verify.branching import UNDEFINED, Search, box_cost
+from jnbf.verify.branching import UNDEFINED, BranchAndBound, box_cost
 from jnbf.verify.condition import Condition
 from jnbf.verify.domains import domain_conditions
 from jnbf.verify.protocol import Verdict
@@ -74,20 +74,22 @@ class NativeVerifier:
             return Verdict("unknown", reason="a weight or a bound is NaN or infinite")
         with float64(), np.errstate(all="ignore"):
             in_domains = self._stays_in_domains(condition, deadline)
-            return self._run(Search(condition, deadline, in_domains, self.compile_after, self.batch_size))
+            return self._run(
+                BranchAndBound(condition, deadline, in_domains, self.compile_after, self.batch_size)
+            )
 
     def _stays_in_domains(self, condition: Condition, deadline: float) -> bool:
         """Whether no root's argument leaves its domain. If that is in doubt, each box must show it anew."""
         quiet = replace(self, on_progress=None, max_boxes=min(self.max_boxes or _DOMAIN_BOXES, _DOMAIN_BOXES))
         for inside in domain_conditions(condition.graph, without_subnormals(condition.domain)):
-            search = Search(inside, deadline, in_domains=True)
+            search = BranchAndBound(inside, deadline, in_domains=True)
             if not time.monotonic() < deadline:
                 return False
             if search.exact(search.domain)[0] != "proved" and quiet._run(search).status != "proved":
                 return False
         return True
 
-    def _run(self, search: Search) -> Verdict:
+    def _run(self, search: BranchAndBound) -> Verdict:
         reported = time.monotonic()
         while search.open_count and not search.found and not search.obstacle:
             now = time.monotonic()
@@ -109,11 +111,11 @@ class NativeVerifier:
 def provable_share(condition: Condition, max_boxes: int, deadline: float) -> float:
     """How much of a violated condition's domain can be proved all the same, within a budget."""
     with float64(), np.errstate(all="ignore"):
-        search = Search(condition, deadline, NativeVerifier()._stays_in_domains(condition, deadline))
+        search = BranchAndBound(condition, deadline, NativeVerifier()._stays_in_domains(condition, deadline))
         _continue(search, max_boxes)
         return search.proved_share()
 
 
-def _continue(search: Search, max_boxes: int) -> None:
+def _continue(search: BranchAndBound, max_boxes: int) -> None:
     while search.open_count and search.examined < max_boxes and time.monotonic() < search.deadline:
         search.step()

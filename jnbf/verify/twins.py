@@ -14,7 +14,7 @@ from jnbf.precision import UNDERFLOW
 from jnbf.verify.layers import twin_layers
 from jnbf.verify.zonotopes import Argument, rounding_of
 
-_TILT = 0.3
+_SLOPE_MISMATCH = 0.3
 """How much a mismatch of slopes counts against separate relaxations, beside their value at the middle."""
 
 
@@ -81,7 +81,7 @@ def shared_part(
         joint = chord * (later.center - earlier.center) + offset
         under = xp.where(earlier.lower + earlier.upper > 0, 1.0, 0.0)
         apart = later.lines.slope * later.center + later.lines.above - under * earlier.center
-        apart = apart + _TILT * abs(later.lines.slope - under) * (later.upper - later.lower) / 2
+        apart = apart + _SLOPE_MISMATCH * abs(later.lines.slope - under) * (later.upper - later.lower) / 2
         bends = ((a.lower < 0) & (a.upper > 0)) | ((b.lower < 0) & (b.upper > 0))
         sides.append([part[..., None, :] for part in (bends & (joint < apart), chord, offset)])
     helps, chord, offset = (xp.where(on_a > 0, up, down) for up, down in zip(*sides, strict=True))

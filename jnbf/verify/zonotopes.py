@@ -1,7 +1,7 @@
 """Bounds on the argument of every unit of a graph, over boxes, rounding included.
 
-Each value is carried as a zonotope, with a new generator for each unit that bends, and met with an
-interval. That takes a number of matrix products that is linear in the depth.
+Each value is carried as a zonotope, with a new generator for each unit that bends, and intersected with
+an interval. That takes a number of matrix products that is linear in the depth.
 
 `xp` is `jax.numpy`, or `numpy` for a proof too short to repay compiling. Leading axes are a batch of boxes.
 
@@ -118,7 +118,7 @@ def forward(
     inputs, own = _each_unit(xp, center), xp.moveaxis(radius, -1, 0)
     values = {0: _Value(center, None, inputs, own, xp.zeros_like(radius), lower, upper, abs(center) + radius)}
     last_readers = {source: index for index, node in enumerate(graph.nodes, 1) for source in node.sources}
-    blamed, whole = {INPUTS, *places}, {index for pair in twin_layers(graph) for index in pair}
+    scored, whole = {INPUTS, *places}, {index for pair in twin_layers(graph) for index in pair}
     arguments: list[Argument] = []
     extents = [values[0].magnitude]
     for index, node in enumerate(graph.nodes, start=1):
@@ -154,13 +154,13 @@ def forward(
         # Every value counts, read or not, so that an undefined one is never overlooked.
         extents.append(abs(center) + spread + abs(middle) + half)
         if index < len(graph.nodes) and node.operation == "identity":
-            values[index] = _carry(xp, argument, rounding, blamed, len(graph.nodes) + index)
+            values[index] = _carry(xp, argument, rounding, scored, len(graph.nodes) + index)
         elif index < len(graph.nodes):
             values[index] = _relax(xp, node, argument, rounding)
         extents += [values[index].magnitude] if index in values else []
         # A deep graph's generators would not all fit in memory.
         if index not in whole:
-            argument = argument._replace(generators=generators.only(xp, blamed), is_whole=False)
+            argument = argument._replace(generators=generators.only(xp, scored), is_whole=False)
         arguments.append(argument)
         for source in node.sources:
             if last_readers[source] == index:
@@ -240,7 +240,7 @@ def _relax(xp: ModuleType, node: Node, argument: Argument, rounding: float) -> _
     lower, upper = argument.values
     magnitude = xp.maximum(magnitude + own, xp.maximum(-lower, upper))
     # On a small box most piecewise-linear units are linear, and need no generator.
-    if operation.jumps:  # In their own order, so that the split rule can tell which switch is to blame.
+    if operation.jumps:  # In their own order, so that the split rule can tell which switch to split.
         chosen = _each_unit(xp, own)
     elif xp is np:
         needed = own > _NEGLIGIBLE * combine(spread)

@@ -11,7 +11,7 @@ import pytest
 from jnbf import Box, InputError, NativeVerifier
 from jnbf.precision import float64
 from jnbf.verify import device
-from jnbf.verify.branching import Search
+from jnbf.verify.branching import BranchAndBound
 from tests.core.test_edges import claim
 
 BATCH = 16
@@ -36,7 +36,7 @@ def test_a_step_sends_nothing_and_fetches_two_integers(monkeypatch):
     counting("device_put", jax.device_put)
     counting("device_get", jax.device_get)
     with float64():
-        search = Search(ripples(2.001), np.inf, True, compile_after=0, batch_size=BATCH)
+        search = BranchAndBound(ripples(2.001), np.inf, True, compile_after=0, batch_size=BATCH)
         search.step()
         assert moved.pop("device_put") > 0
         moved.clear()
@@ -64,7 +64,7 @@ def test_no_box_is_lost_as_the_queue_wraps_and_grows(monkeypatch, limit):
     points = np.random.default_rng(0).uniform(0, 2, (20_000, 2))
     violations = points[condition.violated(points)][:, None]
     with float64(), np.errstate(all="ignore"):
-        search = Search(condition, np.inf, True, compile_after=0, batch_size=BATCH)
+        search = BranchAndBound(condition, np.inf, True, compile_after=0, batch_size=BATCH)
         for _ in range(80):
             search.step()
         share, where = search.proved_share(), search.verdict().open_boxes

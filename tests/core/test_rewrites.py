@@ -70,15 +70,20 @@ def test_a_ratio_is_undefined_where_its_exponent_is():
 
 @pytest.mark.parametrize("mask", [-1e4, -1e8, -3.4e38])
 @pytest.mark.parametrize("masked", [[2], [0, 3]])
-def test_a_masked_softmax_is_bounded_like_one_without_those_entries(mask, masked):
+@pytest.mark.parametrize(
+    "softmax",
+    [
+        lambda z: 1 / jnp.exp(z[None] - z[:, None]).sum(1),
+        jax.nn.softmax,
+        lambda z: jnp.exp(jax.nn.log_softmax(z)),
+    ],
+)
+def test_a_masked_softmax_is_bounded_like_one_without_those_entries(softmax, mask, masked):
     is_masked = np.isin(np.arange(4), masked)
-
-    def pairwise(logits):
-        return 1 / jnp.exp(logits[None] - logits[:, None]).sum(1)
 
     box = Box(np.full(4, -0.01), np.full(4, 0.01))
     for logits in (lambda x: x + mask * is_masked, lambda x: jnp.where(is_masked, mask, x)):
-        found = jnbf.bounds(jnbf.trace(lambda x, logits=logits: pairwise(logits(x)), 4), box)
+        found = jnbf.bounds(jnbf.trace(lambda x, logits=logits: softmax(logits(x * 0.3 + 0.1)), 4), box)
         np.testing.assert_allclose([*found], [~is_masked / (~is_masked).sum()] * 2, atol=0.006)
 
 

@@ -13,6 +13,7 @@ from jnbf import Box
 from jnbf.graph.rounding import in_float32
 from jnbf.verify.intervals import enclose_points
 from jnbf_bridges import read_onnx
+from jnbf_bridges.formats.networks.onnx.writer import condition_to_onnx
 from tests.formats.onnx_models import POLICIES, B, after_a_layer, then
 from tests.formats.samples import node
 
@@ -111,6 +112,11 @@ def test_a_verdict_holds_for_every_rounding(margin, status):
 def test_constants_whose_product_overflows_are_refused():
     with pytest.raises(jnbf.InputError, match="may overflow"):
         in_float32(lambda x: x * 1e-30 * 1e30 * 1e12, 1)
+
+
+def test_the_allowance_is_not_dropped_by_an_export():
+    with pytest.raises(jnbf.UnsupportedOperation, match="float32 rounding"):
+        condition_to_onnx(jnbf.Condition("limit", Box([0], [1]), in_float32(lambda x: 3 * x - 4, 1)))
 
 
 def test_an_operation_with_no_bound_is_refused():

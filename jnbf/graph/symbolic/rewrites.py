@@ -3,21 +3,22 @@
 Each rule takes the operands of a primitive, and gives None where it does not apply.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from operator import add
 from typing import Any
 
 import numpy as np
 
 from jnbf.graph.symbolic.balls import Ball
-from jnbf.graph.symbolic.functions import reduce
+from jnbf.graph.symbolic.functions import extreme, reduce
 from jnbf.graph.symbolic.ranges import ranges_of
 from jnbf.graph.symbolic.tape import NO_UNIT, Forms
 from jnbf.graph.symbolic.tensor import Tensor, broadcast, by_case, move, rounded_sum
 
 _MOST_EXPONENTIALS = 33
 _LARGEST_EXPONENT, _CUT_OFF = 300.0, Ball(np.array(0.0), np.array(1e-130))
-"""Stopping an exponent at the first changes 1 / (1 + Σ exp) by less than the second."""
+"""Stopping an exponent at the first changes 1 / Σ exp by less than the second."""
+_MASK = -1e6
 _DEEPEST_GRID, _NEAR_GRID = 4, 0.05
 """A distance from the grid for each of so many operations adds up to less than a half."""
 
@@ -45,10 +46,21 @@ def _quotient(top: Tensor, bottom: Tensor) -> Tensor:
     """A sum of exponentials over another, as in a tanh, a sigmoid or a softmax that is written out."""
     _operands(bottom, bottom.forms.units[bottom.forms.units != NO_UNIT], "exp")
     top, bottom = broadcast(top, bottom)
+    if not top.size:
+        raise _NoMatch
     try:
         return _by_shares(top, bottom)
     except _NoMatch:
-        return top * _by_shares(top.lift(np.ones(top.shape)), bottom)
+        return top * _inverse_of_sum(bottom)
+
+
+def _inverse_of_sum(bottom: Tensor) -> Tensor:
+    present = _present_terms(bottom)
+    if not (alike := (present == present[0]).all(axis=1)).all():
+        return by_case(alike, _inverse_of_sum, _inverse_of_sum, bottom)
+    if present[0, -1] or present[0].sum() < 3:
+        return _by_shares(bottom.lift(np.ones(bottom.shape)), bottom)
+    return _without_overflow(_logits(*_exponentials(bottom)[:2]), 0.0).reshape(bottom.shape)
 
 
 def _by_shares(top: Tensor, bottom: Tensor) -> Tensor:
@@ -57,8 +69,7 @@ def _by_shares(top: Tensor, bottom: Tensor) -> Tensor:
     if not (alike := (present == present[0]).all(axis=1)).all():
         return by_case(alike, _by_shares, _by_shares, top, bottom)
     (above, factors, own), (below, weights, units) = _exponentials(top), _exponentials(bottom)
-    if not 2 <= below.shape[1] <= _MOST_EXPONENTIALS or not (weights.value.ends()[0] > 0).all():
-        raise _NoMatch
+    logits = _logits(below, weights)
     gaps = _difference(above[:, :, None], below[:, None, :])
     is_multiple = ~gaps.forms.weights.middle.any(axis=1).reshape(gaps.shape)
     if not is_multiple.any(axis=2).all():
@@ -67,7 +78,7 @@ def _by_shares(top: Tensor, bottom: Tensor) -> Tensor:
     rows, match = np.arange(top.size)[:, None], sizes.argmin(axis=2)
     gaps = gaps[rows, np.arange(above.shape[1]), match]
     ratios = by_case(own == units[rows, match], lambda z: z.lift(np.ones(z.shape)), _exp, gaps)
-    shares = _shares(rounded_sum(below, weights.apply("log")), match)
+    shares = _shares(logits, match)
     return reduce(add, shares * (ratios * (factors / weights[rows, match])), [1]).reshape(top.shape)
 
 
@@ -96,6 +107,13 @@ def _exponentials(tensor: Tensor) -> tuple[Tensor, Tensor, np.ndarray]:
     )
 
 
+def _logits(exponents: Tensor, weights: Tensor) -> Tensor:
+    """The logarithms of the terms of a sum, if it has several and all are positive."""
+    if exponents.shape[1] < 2 or not (weights.value.ends()[0] > 0).all():
+        raise _NoMatch
+    return rounded_sum(exponents, weights.apply("log"))
+
+
 def _shares(logits: Tensor, chosen: np.ndarray) -> Tensor:
     """The `chosen` entries of each row's softmax, with no overflow."""
     rows, count = np.arange(len(chosen))[:, None], logits.shape[1]
@@ -103,8 +121,22 @@ def _shares(logits: Tensor, chosen: np.ndarray) -> Tensor:
         return _difference(logits[:, :1], logits[:, 1:]).apply("sigmoid") * (1 - 2 * chosen) + chosen
     others = (chosen[..., None] + np.arange(1, count)) % count
     leads = _difference(logits[rows[..., None], others], logits[rows, chosen][..., None])
-    total = reduce(add, _exp(leads.apply("clip", -np.inf, _LARGEST_EXPONENT)), [2]) + 1.0
-    return total.apply("reciprocal") + _CUT_OFF
+    return _without_overflow(leads, 1.0)
+
+
+def _without_overflow(exponents: Tensor, constant: float) -> Tensor:
+    """1 / (constant + Σ exp), along the last axis."""
+    powers = _exp(exponents.apply("clip", -np.inf, _LARGEST_EXPONENT))
+    return (reduce(add, powers, [len(powers.shape) - 1]) + constant).apply("reciprocal") + _CUT_OFF
+
+
+def _masked_maximum(scores: Tensor, *, axes: Sequence[int], **_: Any) -> Tensor:
+    """A maximum is a + relu(b - a), which loses b's digits if a is masked. So masked scores go last."""
+    is_masked = (scores.forms.bias.middle < _MASK).reshape(scores.shape)
+    if len(axes) != 1 or not is_masked.any():
+        raise _NoMatch
+    order = np.argsort(is_masked, axes[0], kind="stable")
+    return extreme(scores.take(np.take_along_axis(scores.positions(), order, axes[0])), axes, 1)
 
 
 def _gated_sum(left: Tensor, right: Tensor) -> Tensor:
@@ -201,6 +233,7 @@ REWRITES = {
     "add": _or_none(lambda left, right, **_: _gated_sum(left, right)),
     "div": _or_none(lambda top, bottom, **_: _quotient(top, bottom)),
     "integer_pow": _or_none(_inverse),
+    "reduce_max": _or_none(_masked_maximum),
     "round": _or_none(_rounded),
     "sub": _or_none(lambda left, right, **_: _gated_sum(left, -right)),
 }

@@ -166,7 +166,7 @@ RUNTIME_SIGNATURES: dict[str, tuple[str, dict[str, Any]]] = {
     "QLinearMul": ("Y S Y Y S Y S Y", {}),
     "QLinearSigmoid": ("Y S Y S Y", {}),
 }
-"""onnxruntime's own operators: each input's type, of which Y is the result's, and the attributes' defaults."""
+"""onnxruntime's own operators: the inputs' types, where Y is the result's, and the attributes' defaults."""
 
 
 @cache

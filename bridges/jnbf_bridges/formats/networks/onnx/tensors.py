@@ -78,7 +78,8 @@ def rounded_to(values: Any, data_type: int) -> np.ndarray:
 def check_numbers(name: str, tensor: Tensor, *, allow_infinite: bool) -> None:
     """Refuse a constant that is not a real number."""
     if is_constant(tensor) and (np.isnan(tensor) if allow_infinite else ~np.isfinite(tensor)).any():
-        raise InputError(f"{name!r} holds a NaN or infinite number.")
+        advice = " To mask a score, use -1e9." if np.isneginf(tensor).any() else ""
+        raise InputError(f"{name!r} holds a NaN or infinite number.{advice}")
 
 
 def type_name(data_type: int) -> str:

@@ -66,7 +66,8 @@ def condition_to_onnx(condition: Condition) -> ModelProto:
         A model whose outputs are the condition's values and then its guards.
 
     Raises:
-        UnsupportedOperation: The condition switches at a place that float64 weights cannot state exactly.
+        UnsupportedOperation: The condition allows for float32 rounding, or switches at a place that float64
+            weights cannot state exactly.
     """
     model = _PortableWriter(_exported_graph(condition)).model()
     # onnxruntime has no float64 Atan or Erf, and α,β-CROWN cannot bound through casts. Given a local function
@@ -83,6 +84,11 @@ def condition_to_onnx(condition: Condition) -> ModelProto:
 
 def _exported_graph(condition: Condition) -> Graph:
     """A rounded weight changes a continuous function a little, but moves a switch and so changes it a lot."""
+    if any(_allows_for_float32(node) for node in condition.graph.nodes):
+        raise UnsupportedOperation(
+            f"The condition {condition.name} cannot be exported: ONNX has no place for an allowance for "
+            "float32 rounding, or for weights that are as uncertain. Use the native verifier."
+        )
     if not _rounded_switches(condition.pruned):
         return condition.pruned
     graph = without_idle_units(as_float64(condition.graph))
@@ -92,6 +98,11 @@ def _exported_graph(condition: Condition) -> Graph:
             "on a quantity whose coefficients are not float64 numbers. Use the native verifier."
         )
     return graph
+
+
+def _allows_for_float32(node: Node) -> bool:
+    sizes = abs(node.weights)
+    return bool(((node.weight_error > 2.0**-25 * sizes) & (sizes > 1e-9)).any())
 
 
 def _rounded_switches(graph: Graph) -> set[str]:

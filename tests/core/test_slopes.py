@@ -37,7 +37,7 @@ def test_a_guard_in_twelve_dimensions_takes_few_boxes():
     assert NativeVerifier(max_boxes=5000)(fenced(1e-3)).status != "proved"
 
 
-def test_the_device_tilts_too():
+def test_the_device_optimises_slopes_too():
     assert NativeVerifier(max_boxes=2000, compile_after=0)(fenced(-0.05)).status == "proved"
 
 
@@ -61,7 +61,10 @@ def test_no_violation_is_cut_off_a_box(seed, guards):
     boxes = boxes._replace(lower=centers - abs(radii), upper=centers + abs(radii), case_share=np.arange(20))
     plain = Claim(condition.pruned, domain, 2, False, False, False)
     with float64(), np.errstate(all="ignore"):
-        left, before = (examine(np, replace(plain, tilts=tilts), boxes).boxes for tilts in (True, False))
+        left, before = (
+            examine(np, replace(plain, optimizes_slopes=optimizes_slopes), boxes).boxes
+            for optimizes_slopes in (True, False)
+        )
     is_kept = np.zeros((300, 20), bool)
     is_kept[:, left.case_share] = Box(left.lower, left.upper).contains(points[:, left.case_share])
     assert is_kept[condition.violated(points)].all()

@@ -20,7 +20,7 @@ from jnbf.verify.zonotopes import Argument
 _ITERATIONS = 30
 
 
-def best_tilts(
+def optimized_slopes(
     xp: ModuleType, arguments: list[Argument], boxes: Boxes, linear: LinearBound, row: Numbers
 ) -> dict[int, Numbers]:
     """The lower slopes for each ReLU layer that should lower one `row` of each box the most."""
@@ -33,23 +33,27 @@ def best_tilts(
     generators = xp.concatenate([layer.generators.blocks()[INPUTS] for layer in layers], axis=2)
     weight = xp.concatenate([-part[each, row] for part in linear.on_relus.values()], axis=1)
     weight = xp.where((lower < 0) & (upper > 0) & (weight > 0), weight, 0.0)
-    tilts = xp.where(lower + upper > 0, 1.0, 0.0)
+    lower_slopes = xp.where(lower + upper > 0, 1.0, 0.0)
 
-    # On the box scaled to [-1, 1], the bound is gain @ x - Σ tilt * (matrix @ x + offset), plus a constant.
+    # On the box scaled to [-1, 1], the bound is gain @ x - Σ slope * (matrix @ x + offset), plus a constant.
     slopes = linear.slopes * (boxes.upper / 2 - boxes.lower / 2)[:, None]
     matrix, offset = xp.moveaxis(generators, 0, 2) * weight[..., None], center * weight
-    gain = slopes[each, row] + (tilts[:, None] @ matrix)[:, 0]
+    gain = slopes[each, row] + (lower_slopes[:, None] @ matrix)[:, 0]
     # A guard is one more such term, whose multiplier has no upper limit.
     reach = abs(slopes[:, rows:]).sum(axis=2)
     scale = abs(matrix).sum(axis=2).max(axis=1, keepdims=True) / (reach + UNDERFLOW)
     matrix = xp.concatenate([matrix, -scale[..., None] * slopes[:, rows:]], axis=1)
     offset = xp.concatenate([offset, scale * (reach - linear.upper[:, rows:])], axis=1)
-    limits = np.repeat([1.0, np.inf], [tilts.shape[1], reach.shape[1]])
-    start = xp.concatenate([tilts, xp.zeros_like(reach)], axis=1)
-    found = _saddle_point(xp, gain, matrix, offset, start, limits)[:, : tilts.shape[1]]
+    limits = np.repeat([1.0, np.inf], [lower_slopes.shape[1], reach.shape[1]])
+    start = xp.concatenate([lower_slopes, xp.zeros_like(reach)], axis=1)
+    found = _saddle_point(xp, gain, matrix, offset, start, limits)[:, : lower_slopes.shape[1]]
     ends = np.cumsum([layer.lower.shape[1] for layer in layers])[:-1]
     return dict(
-        zip(linear.on_relus, xp.split(xp.where(xp.isfinite(found), found, tilts), ends, axis=1), strict=True)
+        zip(
+            linear.on_relus,
+            xp.split(xp.where(xp.isfinite(found), found, lower_slopes), ends, axis=1),
+            strict=True,
+        )
     )
 
 
