@@ -219,9 +219,13 @@ class Integrator:
         is_valid &= linear.holds
         if self._has_edges:
             is_valid &= self._is_defined(sets, lower, upper)
-            # A state that is held at an edge has no error, whatever its linearisation misses.
-            narrowest = _error_ratio(xp.minimum(error + truncation, end.upper - end.lower) / motion, accuracy)
-            error_ratio = error_ratio if field.switches else xp.minimum(error_ratio, narrowest)
+            # A tank empties in finite time, which ever shorter steps would follow without end.
+            start = sets.coordinates(0, self.size)
+            is_empty = (
+                (lower >= start.lower) & (upper <= start.upper) & (upper - lower < accuracy * self._unit)
+            )
+            ratio = _error_ratio(xp.where(is_empty, 0.0, error + truncation) / motion, accuracy)
+            error_ratio = xp.where(is_empty.any(axis=-1) & (not field.switches), ratio, error_ratio)
         decay = _decay(at_start.output.jacobian[:, : self.size])
         return Substep(end, lower, upper, bulge, is_valid, is_defined, error_ratio, split_scores, decay)
 
