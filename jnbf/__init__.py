@@ -8,6 +8,7 @@ from jnbf.certificates.barrier.conditions import Requirement, barrier_conditions
 from jnbf.errors import InputError, UnsupportedOperation
 from jnbf.events import Checkpoint, Finished, Progress
 from jnbf.graph import Graph, trace
+from jnbf.methods.barrier.algorithm import BarrierLearning, LearningState, Round
 from jnbf.methods.barrier.fine_tuning import FineTuning, fine_tune
 from jnbf.methods.barrier.learn.attack import Attack, attack
 from jnbf.methods.barrier.learn.center import Center, CenterStatus, Learner, analytic_center
@@ -15,6 +16,7 @@ from jnbf.methods.barrier.learn.initialization import init_barrier, shrink_and_p
 from jnbf.methods.barrier.learn.risk import Rates, risk
 from jnbf.methods.barrier.learn.samples import Samples, draw_samples
 from jnbf.methods.barrier.learn.training import train
+from jnbf.methods.barrier.oracle import Candidate
 from jnbf.methods.falsifier import Falsification, Trajectory, falsify
 from jnbf.methods.tube.certificate import Tube
 from jnbf.problem import Flow, Problem
@@ -48,7 +50,9 @@ __all__ = [
     "MLP",
     "Attack",
     "Barrier",
+    "BarrierLearning",
     "Box",
+    "Candidate",
     "Center",
     "CenterStatus",
     "Certificate",
@@ -62,6 +66,7 @@ __all__ = [
     "Graph",
     "InputError",
     "Learner",
+    "LearningState",
     "Map",
     "NativeVerifier",
     "OpenCondition",
@@ -71,6 +76,7 @@ __all__ = [
     "Region",
     "Requirement",
     "Result",
+    "Round",
     "Samples",
     "Settings",
     "Trajectory",

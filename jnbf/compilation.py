@@ -17,9 +17,10 @@ def compiled(function: Callable[..., Any], optimization: int | None = None) -> C
     """`function` jitted. XLA takes options only from the outermost `jit`, so do not call this inside one.
 
     `optimization` is LLVM's level, 0 to 3. A low one suits a program whose time is all in matrix products.
+    Arguments go to the device explicitly, as a caller's transfer guard may demand.
     """
     jitted = jax.jit(function, compiler_options=compiler_options(optimization) or None)
-    return lambda *arguments: jitted(*jax.tree.map(_new_view, arguments))
+    return lambda *arguments: jitted(*jax.device_put(jax.tree.map(_new_view, arguments)))
 
 
 def _new_view(leaf: Any) -> Any:

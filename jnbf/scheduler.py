@@ -1,13 +1,13 @@
 """Run several seeds side by side, joining their calls of the pure stages into one `vmap`.
 
-A run is a generator that yields a `Call` and is sent its value. So the loop is written once, for one seed,
-and a sweep differs only in how the calls are answered.
+A run is a generator that yields a `Call` and is sent its value, which `jax.device_get` brings to the host.
+So the loop is written once, for one seed, and a sweep differs only in how the calls are answered.
 """
 
 import time
 from collections import Counter
 from collections.abc import Callable, Generator, Iterator, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -36,7 +36,11 @@ class Call(NamedTuple):
 
     def signature(self) -> tuple[Any, ...]:
         leaves, structure = jax.tree.flatten(self.arguments)
-        return self.function, structure, tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+        return (
+            self.function,
+            structure,
+            tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves),
+        )
 
 
 Steps = Generator[Call, Any, T]
@@ -65,12 +69,15 @@ class Stopwatch:
         return {**self.seconds, "total": sum(self.seconds.values())}
 
 
-def finish(steps: Steps[T]) -> T:
-    """Run one generator to its end."""
-    ((_, outcome),) = interleave([steps], [Stopwatch()])
-    if isinstance(outcome, Exception):
-        raise outcome
-    return outcome
+def finish(steps: Generator[Any, Any, T]) -> T:
+    """Run one generator to its end. Whatever it yields that is not a `Call` is ignored."""
+    reply = None
+    while True:
+        try:
+            request = steps.send(reply)
+        except StopIteration as stop:
+            return stop.value
+        reply = _answer_one(request) if isinstance(request, Call) else None
 
 
 def interleave(
@@ -94,7 +101,7 @@ def interleave(
         if waiting:
             places = _next_group(waiting, width)
             start = time.monotonic()
-            values = _answer([waiting.pop(place) for place in places], width)
+            values = _answer({place: waiting.pop(place) for place in places}, width)
             charge = (time.monotonic() - start) / len(places)
             replies = {place: (value, charge) for place, value in zip(places, values, strict=True)}
 
@@ -108,23 +115,47 @@ def _next_group(waiting: dict[int, Call], width: int) -> list[int]:
     return alike if 2 * len(alike) > width else [first]
 
 
-def _answer(calls: list[Call], width: int) -> list[Any]:
-    first = calls[0]
+def _answer(calls: dict[int, Call], width: int) -> list[Any]:
+    """The values of like calls, by the places of their runs, or their errors. They stay on the device."""
+    first = next(iter(calls.values()))
     try:
         if len(calls) == 1:
-            value = first.start()
-            if first.meanwhile is not None:
-                first.meanwhile()
-            return [jax.device_get(value)]
+            return [_answer_one(first)]
         devices = jax.local_devices()[:width]
-        lanes = -(-width // len(devices)) * len(devices)
-        padded = [calls[lane % len(calls)].arguments for lane in range(lanes)]
         sharding = NamedSharding(Mesh(np.array(devices), ("seeds",)), PartitionSpec("seeds"))
-        stacked = jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *padded), sharding)
-        values = jax.device_get(compiled(_vectorized(first.function), first.optimization)(*stacked))
-        return [jax.tree.map(lambda leaf, lane=lane: leaf[lane], values) for lane in range(len(calls))]
+        count = -(-width // len(devices)) * len(devices)
+
+        def stacked(*leaves: Any) -> jax.Array:
+            lanes, whole = dict(zip(calls, leaves, strict=True)), getattr(leaves[0], "whole", None)
+            if all(isinstance(leaf, _Lane) and leaf.whole is whole for leaf in leaves):
+                return leaves[0].whole
+            rows = jax.device_get([lanes.get(place, leaves[0]) for place in range(count)])
+            return jax.device_put(np.stack(rows), sharding)
+
+        arguments = jax.tree.map(stacked, *(call.arguments for call in calls.values()))
+        values = jax.block_until_ready(compiled(_vectorized(first.function), first.optimization)(*arguments))
+        return [jax.tree.map(partial(_Lane, place=place), values) for place in calls]
     except Exception as error:
-        return [error] if len(calls) == 1 else [_answer([call], width)[0] for call in calls]
+        return [error] if len(calls) == 1 else [_answer({0: call}, width)[0] for call in calls.values()]
+
+
+def _answer_one(call: Call) -> Any:
+    own = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, _Lane) else leaf, call.arguments)
+    value = call._replace(arguments=own).start()
+    if call.meanwhile is not None:
+        call.meanwhile()
+    return jax.block_until_ready(value)
+
+
+class _Lane:
+    """One run's part of an array that is on the devices. If like calls pass it on, it is never moved."""
+
+    def __init__(self, whole: jax.Array, place: int) -> None:
+        self.whole, self.place = whole, place
+        self.shape, self.dtype = whole.shape[1:], whole.dtype
+
+    def __array__(self, *_: Any, **__: Any) -> np.ndarray:
+        return np.asarray(jax.device_get(self.whole)[self.place])
 
 
 @cache

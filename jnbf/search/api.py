@@ -11,7 +11,9 @@ import numpy as np
 
 from jnbf.errors import InputError
 from jnbf.events import Checkpoint, Finished, OnEvent
+from jnbf.methods.barrier.learn.basis import as_basis
 from jnbf.methods.barrier.learn.center import Learner
+from jnbf.methods.barrier.learn.training import Loss, check_tools
 from jnbf.methods.protocol import Context
 from jnbf.precision import float64, is_traced
 from jnbf.problem import Problem
@@ -39,17 +41,22 @@ class _Chunk:
     methods: Sequence[str]
     seeds: Sequence[_Seed]
     width: int
-    verifier: Verifier | None
-    learner: Learner | None
-    basis: Any
+    tools: Mapping[str, Any]
     on_event: OnEvent | None
 
     def runs(self, unfinished: set[int]) -> list[Run]:
         start, runs = time.monotonic(), []
         for seed in self.seeds:
-            tools = (self.verifier, self.learner, self.basis, self.on_event)
             deadline = start + seed.settings.timeout
-            context = Context(self.problem, seed.settings, seed.key, deadline, *tools, seed.run)
+            context = Context(
+                self.problem,
+                seed.settings,
+                seed.key,
+                deadline,
+                on_event=self.on_event,
+                run=seed.run,
+                **self.tools,
+            )
             runs.append(Run(context, self.methods, unfinished.__len__))
             if seed.resume is not None:
                 runs[-1].restore(seed.resume)
@@ -91,6 +98,8 @@ def prove(
     verifier: Verifier | None = None,
     learner: Learner | None = None,
     basis: Any = None,
+    optimizer: Any = None,
+    loss: Loss | None = None,
     on_event: OnEvent | None = None,
     resume: Checkpoint | None = None,
     **overrides: Any,
@@ -104,7 +113,9 @@ def prove(
         method: `tube`, `barrier`, or `auto`, which shares the time between those that can take the problem.
         verifier: What proves a barrier's conditions. The default is the native verifier.
         learner: What chooses each last layer in fine-tuning. The default is the analytic center.
-        basis: A Flax Linen module to use in place of the barrier's built-in network.
+        basis: For a barrier, as for `certify`.
+        optimizer: Likewise.
+        loss: Likewise.
         on_event: Called with `Progress`, `Checkpoint` and `Finished` values.
         resume: A checkpoint to go on from.
         **overrides: Single settings, such as `timeout=60`.
@@ -116,9 +127,9 @@ def prove(
         InputError: An argument is not valid, or the method cannot take the problem.
     """
     seed = _Seed(0, _key_data(key, batched=False), _resolved(problem, settings, overrides), resume)
-    methods = chosen_methods(problem, method)
+    methods, tools = chosen_methods(problem, method), _tools(verifier, learner, basis, optimizer, loss)
     with float64():
-        ((_, outcome),) = _Chunk(problem, methods, [seed], 1, verifier, learner, basis, on_event).outcomes()
+        ((_, outcome),) = _Chunk(problem, methods, [seed], 1, tools, on_event).outcomes()
     if isinstance(outcome, Exception):
         raise outcome
     if on_event is not None:
@@ -134,6 +145,8 @@ def certify(
     verifier: Verifier | None = None,
     learner: Learner | None = None,
     basis: Any = None,
+    optimizer: Any = None,
+    loss: Loss | None = None,
     on_event: OnEvent | None = None,
     resume: Checkpoint | None = None,
     **overrides: Any,
@@ -148,7 +161,12 @@ def certify(
         settings: The default is `Settings.for_problem(problem)`.
         verifier: What proves the conditions. The default is the native verifier.
         learner: What chooses each last layer in fine-tuning. The default is the analytic center.
-        basis: A Flax Linen module to use in place of the built-in network.
+        basis: The features of one state, in place of the built-in network: a module of Flax Linen, Flax NNX
+            or Equinox, or any object with `init(key, x)` and `apply(parameters, x)`. A module of NNX or
+            Equinox is not changed, and training starts from its weights.
+        optimizer: An Optax optimizer, in place of Adam with the settings' rate and decay. Its parameters
+            are the tuple of the basis's, C, b and A, and it starts anew in each round.
+        loss: `loss(barrier, batch, rates)` replaces `risk`. In its states the domain is [-1, 1].
         on_event: Called with `Progress`, `Checkpoint` and `Finished` values.
         resume: A checkpoint to go on from.
         **overrides: Single settings, such as `timeout=60`.
@@ -157,9 +175,9 @@ def certify(
         The verdict, with its barrier or its trajectory.
 
     Raises:
-        InputError: An argument is not valid, or the problem has a horizon, a window or a goal.
+        InputError: An argument is not valid, or the problem has a horizon, a window, a goal or a target.
     """
-    tools: dict[str, Any] = {"verifier": verifier, "learner": learner, "basis": basis}
+    tools = _tools(verifier, learner, basis, optimizer, loss)
     return prove(
         problem, key, settings, method="barrier", on_event=on_event, resume=resume, **tools, **overrides
     )
@@ -173,6 +191,8 @@ def sweep(
     verifier: Verifier | None = None,
     learner: Learner | None = None,
     basis: Any = None,
+    optimizer: Any = None,
+    loss: Loss | None = None,
     on_event: OnEvent | None = None,
     resume: Mapping[int, Checkpoint] | None = None,
     executor: Executor | None = None,
@@ -192,6 +212,8 @@ def sweep(
         verifier: As for `prove`.
         learner: Likewise.
         basis: Likewise.
+        optimizer: Likewise.
+        loss: Likewise.
         on_event: Likewise. An event's `run` is the place of its key.
         resume: Checkpoints, by the place of their key.
         executor: Runs the chunks. `on_event` then gets only `Finished`, as each chunk returns.
@@ -216,10 +238,10 @@ def sweep(
         _Seed(run, row, _resolved(problem, given, overrides), (resume or {}).get(run))
         for run, (row, given) in enumerate(zip(rows, each, strict=True))
     ]
-    methods = chosen_methods(problem, method)
+    methods, tools = chosen_methods(problem, method), _tools(verifier, learner, basis, optimizer, loss)
     width, listener = min(chunk_size, len(seeds)), on_event if executor is None else worker_on_event
     chunks = [
-        _Chunk(problem, methods, seeds[first : first + width], width, verifier, learner, basis, listener)
+        _Chunk(problem, methods, seeds[first : first + width], width, tools, listener)
         for first in range(0, len(seeds), chunk_size)
     ]
     if executor is None:
@@ -245,6 +267,17 @@ def _submit(chunks: list[_Chunk], executor: Executor, on_event: OnEvent | None) 
         for future in futures:
             future.cancel()
     return finished
+
+
+def _tools(verifier: Any, learner: Any, basis: Any, optimizer: Any, loss: Any) -> dict[str, Any]:
+    check_tools(optimizer, loss)
+    return {
+        "verifier": verifier,
+        "learner": learner,
+        "basis": as_basis(basis),
+        "optimizer": optimizer,
+        "loss": loss,
+    }
 
 
 def _resolved(problem: Problem, settings: Settings | None, overrides: Mapping[str, Any]) -> Settings:

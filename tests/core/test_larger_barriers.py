@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-import time
 from dataclasses import replace
 
 import jax
@@ -15,8 +14,8 @@ import jnbf
 import jnbf_bridges
 from jnbf import Box, Verdict
 from jnbf.methods.barrier import fine_tuning
-from jnbf.methods.barrier.examiner import Examiner
 from jnbf.methods.barrier.learn import samples
+from jnbf.methods.barrier.oracle import Oracle
 from jnbf.methods.barrier.scope import Scope
 from jnbf.methods.protocol import Context
 from jnbf.precision import float64
@@ -127,11 +126,10 @@ def test_an_empty_set_of_last_layers_leads_to_another_comparison_matrix(adapt, e
     # With A = 2, B(0) <= 2 B(0) fails for every B that is negative at the equilibrium.
     problem, settings = halving(), jnbf.Settings(adapt=adapt, **SMALL)
     with float64():
-        context = Context(problem, settings, np.zeros(2, np.uint32), time.monotonic() + 60)
-        examiner = Examiner(context, np.random.default_rng(0), Scope())
-        examiner.points = samples.draw_points(examiner.requirements, examiner.rng, settings)
-        history = [finish(examiner.examine(barrier_of(lambda x: x - 1, 1, [[2]])))]
-        assert finish(fine_tuning.repair(examiner, history, None)) == ending
+        oracle = Oracle.of(Context(problem, settings, np.zeros(2, np.uint32), np.inf), Scope())
+        points = samples.draw_points(oracle.requirements, oracle.rng, settings)
+        candidate = finish(oracle.examine(barrier_of(lambda x: x - 1, 1, [[2]]), points))
+        assert finish(fine_tuning.repair(oracle, replace(candidate, violated_share=0))).status == ending
 
 
 def test_a_counterexample_of_the_verifier_leads_the_falsifier_to_a_trajectory():

@@ -8,7 +8,7 @@ import pytest
 
 import jnbf
 from jnbf import Box, InputError, Settings
-from jnbf.methods.barrier.learn.comparison import fitted_comparison
+from jnbf.methods.barrier.learn.cuts import fitted_comparison
 from jnbf.methods.barrier.plan import Attempt, Plan
 from jnbf.methods.barrier.scope import Narrowing, Scope, ScopeChooser
 from tests.core.systems import halving, spiral

@@ -104,7 +104,7 @@ def test_the_attack_stays_in_a_region():
 def test_a_cut_has_the_sign_of_its_residual(untrained):
     barrier, samples = untrained
     cuts, states = Localization(barrier.finalized(), bound=10.0), samples.decrease[:100]
-    cuts.add("decrease", states, last_layer(barrier))
+    cuts.add(jnbf.requirements(spiral())["decrease"], states[:, 0], last_layer(barrier))
     G, h, mask = cuts.arrays()
     values = by_hand(barrier, states)
     violated = values[:, 1] > values[:, 0] @ barrier.comparison.T

@@ -17,9 +17,9 @@ from jnbf.precision import as_float64
 from jnbf.sets import Box
 
 if TYPE_CHECKING:
-    from jnbf.events import OnEvent
+    from jnbf.certificates.findings import Finding
     from jnbf.problem import Problem
-    from jnbf.result import Finding
+    from jnbf.progress import OnProgress
     from jnbf.verify.protocol import Verifier
 
 
@@ -63,7 +63,7 @@ class Barrier:
     `from_graph` wraps your own. `dataclasses.replace` changes a field, such as the lookahead.
 
     Attributes:
-        basis: The features φ: an `MLP`, or any Flax Linen module.
+        basis: The features φ: an `MLP`, or any other basis that `certify` takes.
         parameters: The basis's weights.
         weights: C, the last layer: `[outputs, features]`.
         bias: b.
@@ -124,7 +124,7 @@ class Barrier:
         return problem.workspace if self.domain is None else self.domain
 
     def check(
-        self, problem: "Problem", deadline: float, verifier: "Verifier | None", on_event: "OnEvent | None"
+        self, problem: "Problem", deadline: float, verifier: "Verifier | None", on_event: "OnProgress | None"
     ) -> "Finding":
         """What `jnbf.check` does with a barrier."""
         from jnbf.certificates.barrier.checking import check  # It imports this module.

@@ -10,10 +10,11 @@ from jnbf.certificates.barrier.barrier import Barrier
 from jnbf.certificates.barrier.conditions import barrier_conditions, comparison_flaw, refusal
 from jnbf.certificates.barrier.messages import describe_open, refuted_message, scope_in_words
 from jnbf.certificates.barrier.sampled_loop import NoEnclosure
+from jnbf.certificates.findings import Counterexample, Finding, OpenCondition
+from jnbf.certificates.theorem import certified
 from jnbf.errors import InputError
-from jnbf.events import OnEvent, Progress
 from jnbf.problem import Problem
-from jnbf.result import Counterexample, Finding, OpenCondition
+from jnbf.progress import OnProgress, Progress
 from jnbf.sets import Box
 from jnbf.verify.condition import Condition
 from jnbf.verify.counterexamples import confirmed
@@ -30,11 +31,10 @@ class Proof:
     verdicts: dict[str, Verdict] = field(default_factory=dict)
     flaw: str = ""
     """Why the comparison matrix cannot be used, if it cannot."""
-
-    @property
-    def complete(self) -> bool:
-        statuses = [verdict.status for verdict in self.verdicts.values()]
-        return not self.flaw and bool(statuses) and all(status == "proved" for status in statuses)
+    finding: Finding | None = None
+    """`certified`, if every condition was proved."""
+    work: float = 0.0
+    """What the native verifier spent, in nominal seconds: boxes times their estimated cost."""
 
     def points(self, status: str) -> dict[str, np.ndarray]:
         """The points that came with verdicts of this status, by condition."""
@@ -60,18 +60,20 @@ def prove(
     verifier: Verifier,
     deadline: float,
     progress: Progress,
-    on_event: OnEvent | None = None,
+    on_event: OnProgress | None = None,
     effort: float = np.inf,
+    most_work: float = np.inf,
 ) -> Proof:
     """Put every condition to the verifier, and believe a counterexample only if it replays.
 
-    `effort` limits the native verifier's work on each condition, as `box_cost` counts it.
+    The native verifier gives up on a condition whose open boxes would take over a third of `effort`, or
+    after four times `effort`, or `most_work`. These are nominal seconds.
     """
     conditions = barrier_conditions(problem, barrier, deadline)
     if flaw := comparison_flaw(barrier):
         return Proof(flaw=flaw)
     verdicts: dict[str, Verdict] = {}
-    start = time.monotonic()
+    start, work = time.monotonic(), 0.0
     for condition in conditions:
 
         def report(share: float, name: str = condition.name) -> None:
@@ -83,13 +85,21 @@ def prove(
         reporting = verifier
         if isinstance(verifier, NativeVerifier) and verifier.on_progress is None:
             reporting = replace(verifier, on_progress=report)
-        if isinstance(reporting, NativeVerifier) and effort < np.inf:
-            boxes = int(np.clip(effort / box_cost(condition.pruned), _LEAST_BOXES, 2**60))
-            reporting = replace(reporting, max_boxes=4 * boxes, max_open_boxes=boxes // 3)
-        verdicts[condition.name] = _checked(reporting(condition, deadline), condition)
-        if verdicts[condition.name].status == "violated" and barrier.lookahead > 1:
+        cost = 1e-9 * box_cost(condition.pruned) if isinstance(verifier, NativeVerifier) else 0.0
+        if isinstance(reporting, NativeVerifier) and min(effort, most_work) < np.inf:
+            boxes, most = (int(np.clip(each / cost, _LEAST_BOXES, 2**60)) for each in (effort, most_work))
+            reporting = replace(reporting, max_boxes=min(4 * boxes, most), max_open_boxes=boxes // 3)
+        verdict = verdicts[condition.name] = _checked(reporting(condition, deadline), condition)
+        work += cost * (verdict.boxes + 1)
+        if verdict.status == "violated" and barrier.lookahead > 1:
             break  # The conditions that look ahead are too dear to prove for a barrier that is wrong.
-    return Proof(verdicts)
+    if sum(verdict.status == "proved" for verdict in verdicts.values()) != len(conditions):
+        return Proof(verdicts, work=work)
+    basis = f"The proof holds {getattr(verifier, 'rests_on', 'if the given verifier is sound')}."
+    basis = f"{scope_in_words(barrier)} {basis}".strip()
+    assumes = None if type(verifier) is NativeVerifier else verifier
+    finding = certified(problem, basis, assumes, barrier=barrier, verifier=name_of(verifier))
+    return Proof(verdicts, finding=finding, work=work)
 
 
 def _checked(verdict: Verdict, condition: Condition) -> Verdict:
@@ -107,15 +117,12 @@ def name_of(verifier: Any) -> str:
     return str(getattr(verifier, "name", getattr(verifier, "__name__", type(verifier).__name__)))
 
 
-def certified(barrier: Barrier, verifier: Verifier) -> Finding:
-    """The finding for a barrier whose proof is complete."""
-    basis = f"The proof holds {getattr(verifier, 'rests_on', 'if the given verifier is sound')}."
-    basis = f"{scope_in_words(barrier)} {basis}".strip()
-    return Finding("certified", basis, {"barrier": barrier, "verifier": name_of(verifier)})
-
-
 def check(
-    problem: Problem, barrier: Barrier, deadline: float, verifier: Verifier | None, on_event: OnEvent | None
+    problem: Problem,
+    barrier: Barrier,
+    deadline: float,
+    verifier: Verifier | None,
+    on_event: OnProgress | None,
 ) -> Finding:
     """Prove or refute that `barrier` certifies `problem`."""
     if cause := refusal(problem):
@@ -127,8 +134,8 @@ def check(
         proof = prove(problem, barrier, verifier, deadline, progress, on_event)
     except NoEnclosure as obstacle:
         return Finding("unknown", str(obstacle), details)
-    if proof.complete:
-        return certified(barrier, verifier)
+    if proof.finding is not None:
+        return proof.finding
     if proof.flaw:
         return Finding("refuted", f"The barrier is no certificate: {proof.flaw}.", details)
     for name, points in proof.points("violated").items():

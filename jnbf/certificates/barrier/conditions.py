@@ -20,7 +20,7 @@ from jnbf.errors import InputError
 from jnbf.graph import Graph, GraphBuilder, fuse
 from jnbf.graph.nodes import STATIC
 from jnbf.graph.operations import Numbers
-from jnbf.problem import Problem
+from jnbf.problem import Problem, SampledFlow
 from jnbf.sets import Box, Region
 from jnbf.settings import MAX_LOOKAHEAD
 from jnbf.verify.condition import Condition
@@ -66,6 +66,11 @@ class Requirement:
     """How many times it applies the plant."""
     parameters: int = field(default=0, metadata=STATIC)
     """How many of the plant's inputs, after the state, keep their values through those steps."""
+
+    @property
+    def is_exit(self) -> bool:
+        """Whether it is about where a step out of the workspace lands."""
+        return self.kind == "unsafe" and self.step is not None
 
     def states(self, points: Numbers) -> Numbers:
         """The states at which the condition reads B, stacked on the last axis but one.
@@ -169,6 +174,8 @@ def refusal(problem: Problem) -> str:
     }
     for feature in (feature for feature, present in timed.items() if present):
         return f"A barrier holds for all time, but this problem has {feature}. Use `jnbf prove` (jnbf.prove)."
+    if isinstance(problem.plant, SampledFlow) and problem.plant.switches:
+        return "A barrier cannot take a flow that switches on its state. Use `jnbf prove` (jnbf.prove)."
     return ""
 
 
@@ -303,7 +310,7 @@ def _condition(name: str, requirement: Requirement, network: Graph, comparison: 
     terms = dict(zip(values, np.hsplit(coefficients, len(values)), strict=True))
     where = requirement.region.graph
     guards = [] if where is None else [(builder.apply(where, 0), where.output_size)]
-    if requirement.kind == "unsafe" and step is not None:
+    if requirement.is_exit:
         # Only a step from where B <= 0 can be a trajectory's.
         guards.append((values[0], outputs))
     count = _finish(builder, terms, np.zeros(len(coefficients)), guards)

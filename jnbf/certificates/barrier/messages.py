@@ -5,9 +5,9 @@ from math import floor
 import numpy as np
 
 from jnbf.certificates.barrier.barrier import Barrier
+from jnbf.certificates.findings import Counterexample, OpenCondition
 from jnbf.messages import point_in_words
 from jnbf.problem import Problem
-from jnbf.result import Counterexample, OpenCondition
 from jnbf.verify.native import UNDEFINED
 
 
@@ -47,7 +47,7 @@ def describe_open(problem: Problem, barrier: Barrier | None, unproved: OpenCondi
 def advice(unproved: OpenCondition | None) -> str:
     """What to try after `unknown`."""
     if unproved is None:
-        return "Try a longer timeout."
+        return ""
     if unproved.reason == UNDEFINED:
         return (
             "Shrink the workspace, or guard the division, log, sqrt or tan that is undefined there. "
@@ -55,7 +55,7 @@ def advice(unproved: OpenCondition | None) -> str:
         )
     if len(unproved.boxes.lower) and np.array_equal(*unproved.boxes):
         return (
-            "Try a longer timeout, a larger network (hidden, outputs), or a workspace that leaves out that "
+            "Try a larger network (hidden, outputs), or a workspace that leaves out that "
             "place if no trajectory goes there. The system may also be unsafe in a way that was not found."
         )
-    return "Try a longer timeout, a smaller or sparser network (hidden, sparsity), or a smaller workspace."
+    return "Try a smaller or sparser network (hidden, sparsity), or a smaller workspace."

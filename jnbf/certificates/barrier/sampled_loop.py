@@ -26,7 +26,7 @@ class SampledLoop(NamedTuple):
     paths: tuple[Graph, ...] = ()
     """For a flow, the state through each part of the period, from (x, p, v) and a time in [0, 1]."""
     jumps: bool = True
-    """Whether the next sample may differ from where the last path ends: some state changes only at samples."""
+    """Whether some state changes at the sample itself, and so is on none of the paths."""
 
 
 _LATEST: WeakKeyDictionary[Problem, tuple[bytes, SampledLoop]] = WeakKeyDictionary()

@@ -1,6 +1,7 @@
 """Algorithm 1: analytic-center cutting planes on the last layer, with the basis and A held fixed."""
 
 import time
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -8,22 +9,22 @@ import jax
 import numpy as np
 
 from jnbf.certificates.barrier.barrier import Barrier
-from jnbf.methods.barrier.examiner import Examiner, Findings
 from jnbf.methods.barrier.learn.center import CenterStatus, Learner, analytic_center
-from jnbf.methods.barrier.learn.comparison import fitted_comparison
-from jnbf.methods.barrier.learn.cuts import Localization, last_layer, with_last_layer
-from jnbf.methods.barrier.learn.samples import draw_points
+from jnbf.methods.barrier.learn.cuts import Localization, fitted_comparison, last_layer, with_last_layer
+from jnbf.methods.barrier.learn.samples import draw_points, joined
+from jnbf.methods.barrier.oracle import Candidate, Oracle
 from jnbf.methods.barrier.scope import Scope
 from jnbf.methods.protocol import Context, TimeUp
 from jnbf.precision import float64
 from jnbf.problem import Problem
 from jnbf.scheduler import Steps, finish
-from jnbf.sets import generator
 from jnbf.settings import Settings
 from jnbf.verify.protocol import Verifier
 
 Ending = Literal["certified", "empty", "no_interior", "failed", "unknown"]
-_ENDINGS: dict[CenterStatus, Ending] = {CenterStatus.EMPTY: "empty", CenterStatus.NO_INTERIOR: "no_interior"}
+_ENDINGS: dict[int, Ending] = {CenterStatus.EMPTY: "empty", CenterStatus.NO_INTERIOR: "no_interior"}
+NEAR_MISS = 0.02
+"""The share of violating samples up to which a candidate is worth repairing."""
 _FITTING_POINTS = 512
 _ADRIFT, _ADRIFT_QUERIES = 0.2, 3
 """When this many queries in a row each violate this share of samples, another round is the shorter way."""
@@ -43,73 +44,74 @@ class FineTuning:
     """The proved barrier, or the last candidate."""
     steps: int
     """How many last layers the learner was asked for."""
+    candidates: tuple[Candidate, ...] = field(default=(), repr=False)
+    """Each new barrier that was tried, with its counterexamples."""
 
 
-def repair(examiner: Examiner, history: list[Findings], learner: Learner | None) -> Steps[Ending]:
-    """Algorithm 1. If no last layer fits and the loop may adapt, again with the A that suits B best."""
-    trained = history[-1]
-    ending = yield from cutting_planes(examiner, history, learner, may_abandon=examiner.settings.adapt)
-    if ending not in ("empty", "no_interior") or not examiner.settings.adapt:
-        return ending
-    barrier, points = trained.barrier, examiner.points["decrease"]
-    network = barrier.graph()
-    order = np.argsort(-examiner.residuals(network, barrier, "decrease", points))
+def cutting_planes(oracle: Oracle, start: Candidate, may_abandon: bool = False) -> Steps[FineTuning]:
+    """Algorithm 1, from a candidate that has been examined."""
+    settings, learner = oracle.settings, oracle.context.learner
+    query = trained = last_layer(start.barrier)
+    cuts = _first_cuts(oracle, start, settings.weight_bound or max(2 * abs(trained).max(), 1e-6))
+    history, queries = [start], 0
+    status: Ending = "unknown"
+    with suppress(TimeUp):
+        while queries < settings.fine_tune_steps and (last := history[-1]).counterexamples:
+            oracle.context.enter("fine-tune", oracle.round, counterexamples=last.count)
+            for name, points in last.counterexamples.items():
+                cuts.add(oracle.requirements[name], points[: settings.cuts_per_step], query)
+            arguments = (*cuts.arrays(), query)
+            center = analytic_center(*arguments) if learner is None else learner(*arguments, trained)
+            queries += 1
+            if center.status != CenterStatus.CONVERGED:
+                status = _ENDINGS.get(int(center.status), "failed")
+                break
+            query = np.asarray(center.point, np.float64)
+            # The next candidate is likely to fail near the same places.
+            points = joined(last.points, last.counterexamples)
+            history.append((yield from oracle.examine(with_last_layer(last.barrier, query), points)))
+            if may_abandon and all(each.violated_share > _ADRIFT for each in history[-_ADRIFT_QUERIES:]):
+                break
+    status = "certified" if history[-1].certified else status
+    return FineTuning(status, history[-1].barrier, queries, tuple(history[1:]))
+
+
+def _first_cuts(oracle: Oracle, start: Candidate, bound: float) -> Localization:
+    """The tightest samples hold the set near the trained layer, and random ones hold its far sides."""
+    barrier, query, cuts = start.barrier, last_layer(start.barrier), Localization(start.barrier, bound)
+    sampled = {name: oracle.requirements[name] for name, points in start.points.items() if len(points)}
+    kinds = [requirement.kind for requirement in sampled.values()]
+    for name, requirement in sampled.items():
+        kind, points = requirement.kind, start.points[name]
+        share = oracle.settings.sample_cuts // ((2 if kind == "decrease" else 4) * kinds.count(kind))
+        order = np.argsort(-oracle.residuals(barrier, name, points))
+        cuts.add(requirement, points[order[: share // 2]], query, most=share // 2)
+        cuts.add(requirement, points[: -(-share // (2 if kind == "unsafe" else 2 * barrier.outputs))], query)
+    return cuts
+
+
+def repair(oracle: Oracle, trained: Candidate) -> Steps[FineTuning | None]:
+    """Algorithm 1. With `adapt`: only on a near miss, and if no last layer fits, again with a fitted A."""
+    adapt, barrier, points = oracle.settings.adapt, trained.barrier, trained.points["decrease"]
+    if not trained.counterexamples or (adapt and trained.violated_share > NEAR_MISS):
+        return None
+    first = yield from cutting_planes(oracle, trained, may_abandon=adapt)
+    if first.status not in ("empty", "no_interior") or not adapt:
+        return first
+    order = np.argsort(-oracle.residuals(barrier, "decrease", points))
     # The tightest samples say what A must mend, and the others what it must not break.
     chosen = np.concatenate([points[order[:_FITTING_POINTS]], points[:_FITTING_POINTS]])
-    values = network.evaluate(examiner.requirements["decrease"].states(chosen))
+    values = barrier.graph().evaluate(oracle.requirements["decrease"].states(chosen))
     comparison = fitted_comparison(values, barrier.comparison)
     if np.allclose(comparison, barrier.comparison):
-        return ending
-    history.append((yield from examiner.examine(replace(barrier, comparison=comparison))))
-    if history[-1].counterexamples:
-        return (yield from cutting_planes(examiner, history, learner, may_abandon=True))
-    return "certified" if history[-1].proof.complete else "unknown"
-
-
-def cutting_planes(
-    examiner: Examiner, history: list[Findings], learner: Learner | None, may_abandon: bool = False
-) -> Steps[Ending]:
-    """Go on from the candidate that ends `history`, and append what becomes of each new one."""
-    settings, named = examiner.settings, examiner.requirements
-    findings = history[-1]
-    query = trained = last_layer(findings.barrier)
-    cuts = Localization(findings.barrier, settings.weight_bound or max(2 * abs(trained).max(), 1e-6))
-
-    def cut(name: str, points: np.ndarray, most: int | None = None) -> None:
-        kind, states = named[name].kind, named[name].states(points)
-        if kind == "initial" and states.shape[1] > 1:
-            # Of a trajectory's first states, the worst one is enough.
-            worst = np.nan_to_num(findings.barrier.graph().evaluate(states)).max(axis=2).argmax(axis=1)
-            states = states[np.arange(len(states)), worst, None]
-        cuts.add(kind, states, query, most)
-
-    network, kinds = findings.barrier.graph(), [each.kind for each in named.values()]
-    for name, points in examiner.points.items():
-        kind = named[name].kind
-        share = settings.sample_cuts // ((2 if kind == "decrease" else 4) * kinds.count(kind))
-        # The tightest samples hold the set near the trained layer, and random ones hold its far sides.
-        order = np.argsort(-examiner.residuals(network, findings.barrier, name, points))
-        cut(name, points[order[: share // 2]], most=share // 2)
-        rows = 1 if kind == "unsafe" else findings.barrier.outputs
-        cut(name, points[: -(-share // (2 * rows))])
-    for _ in range(settings.fine_tune_steps):
-        examiner.enter("fine-tune", counterexamples=findings.count)
-        for name, points in findings.counterexamples.items():
-            cut(name, points[: settings.cuts_per_step])
-        if learner is None:
-            center = analytic_center(*cuts.arrays(), query)
-        else:
-            center = learner(*cuts.arrays(), query, trained)
-        examiner.queries += 1
-        if center.status != CenterStatus.CONVERGED:
-            return _ENDINGS.get(CenterStatus(int(center.status)), "failed")
-        query = np.asarray(center.point, np.float64)
-        findings = yield from examiner.examine(with_last_layer(findings.barrier, query))
-        history.append(findings)
-        is_adrift = all(each.violated_share > _ADRIFT for each in history[-_ADRIFT_QUERIES:])
-        if not findings.counterexamples or (may_abandon and is_adrift):
-            break
-    return "certified" if findings.proof.complete else "unknown"
+        return first
+    try:
+        refitted = yield from oracle.examine(replace(barrier, comparison=comparison), trained.points)
+    except TimeUp:
+        return first
+    second = yield from cutting_planes(oracle, refitted, may_abandon=True)
+    candidates = (*first.candidates, refitted, *second.candidates)
+    return replace(second, steps=first.steps + second.steps, candidates=candidates)
 
 
 @float64()
@@ -150,17 +152,10 @@ def fine_tune(
     """
     settings = settings or Settings.for_problem(problem)
     bits = np.asarray(jax.random.key_data(key))
-    context = Context(problem, settings, bits, time.monotonic() + settings.timeout, verifier)
-    examiner = Examiner(context, generator(key), Scope(barrier.lookahead, barrier.domain))
-    examiner.points = draw_points(examiner.requirements, examiner.rng, settings)
-    history: list[Findings] = []
-    status: Ending = "unknown"
+    context = Context(problem, settings, bits, time.monotonic() + settings.timeout, verifier, learner)
+    oracle = Oracle.of(context, Scope(barrier.lookahead, barrier.domain))
+    points = draw_points(oracle.requirements, oracle.rng, settings)
     try:
-        history.append(finish(examiner.examine(barrier)))
-        if history[0].counterexamples:
-            status = finish(cutting_planes(examiner, history, learner))
-        elif history[0].proof.complete:
-            status = "certified"
+        return finish(cutting_planes(oracle, finish(oracle.examine(barrier.finalized(), points))))
     except TimeUp:
-        pass
-    return FineTuning(status, history[-1].barrier if history else barrier, examiner.queries)
+        return FineTuning("unknown", barrier, 0)

@@ -13,9 +13,6 @@ counterexample; or the proof runs out of its budget."""
 Order = Literal["never", "later", "first"]
 """When the restarts turn to a lookahead and a narrow domain."""
 
-FEW = 0.02
-"""The share of violating samples up to which a candidate is worth repairing."""
-
 _NETWORKS = [(DEFAULT_HIDDEN, DEFAULT_OUTPUTS), ((48, 48), 3), ((64, 64, 32), 4)]
 _COMPARISONS = [(-0.25, -0.5), (-0.02, -0.02), (0.0, -0.1), (0.5, -0.5)]
 """A's diagonal at the start, and its floor: from 1, in units of the plant's relative step. The diagonal
@@ -32,7 +29,7 @@ _HEAD_START = 3
 _MOST_MISSES = 3
 _MOST_VERIFIED_ROUNDS = 24
 """How long to go on from weights that have survived the attack, and so are nearly right."""
-_FIRST_PROOF_EFFORT, _FIRST_LONG_PROOF_EFFORT = 1e10, 3e10
+_FIRST_PROOF_EFFORT, _FIRST_LONG_PROOF_EFFORT = 10.0, 30.0
 
 
 class Attempt(NamedTuple):
@@ -108,7 +105,7 @@ class Plan(NamedTuple):
     def settings(
         self, given: Settings, attempt: Attempt, states: int, relative_step: float = 1.0
     ) -> Settings:
-        """The settings of the next round. `relative_step` is `Samples.pace`."""
+        """The settings of the next round."""
         if not given.adapt:
             return given
         size, variant = divmod(attempt.number, len(_COMPARISONS))
@@ -131,6 +128,6 @@ class Plan(NamedTuple):
         )
 
     def proof_effort(self, settings: Settings, attempt: Attempt) -> float:
-        """The work, as `box_cost` counts it, that the native verifier may spend on a condition."""
+        """The work, in nominal seconds, that the native verifier may spend on a condition."""
         first = _FIRST_LONG_PROOF_EFFORT if attempt.is_long else _FIRST_PROOF_EFFORT
         return first * 3.0 ** min(self.stalls, 20) if settings.adapt else float("inf")

@@ -97,7 +97,7 @@ def analytic_center(
 
 
 def _padding(cuts: int) -> int:
-    """Up to one of four sizes to each doubling, so that a caller who adds cuts seldom waits for the compiler."""
+    """Rows to add. With four sizes to each doubling, a caller who adds cuts seldom has to compile."""
     step = max(BLOCK_ROWS, 2 ** (cuts.bit_length() - 3))
     return -cuts % step
 

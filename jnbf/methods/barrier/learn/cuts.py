@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jnbf.certificates.barrier.barrier import Barrier
-from jnbf.certificates.barrier.conditions import Kind, residuals
+from jnbf.certificates.barrier.conditions import Requirement, residuals
 
 _STRICT_MARGIN = 1e-7
 """The unsafe condition is strict. As a share of R, this keeps B = 0 out, so that the set can be empty."""
@@ -32,11 +32,17 @@ class Localization:
         self.capacity = max(1024, 8 * size)
         self._rows, self._limits = np.empty((0, size)), np.empty(0)
 
-    def add(self, kind: Kind, states: np.ndarray, query: np.ndarray, most: int | None = None) -> None:
-        """Cut with a condition at `states`, `[count, 1 or 2, n]`: the `most` cuts tightest at `query`."""
-        outputs = len(self._comparison)
-        features = self._features.evaluate(states)
+    def add(
+        self, requirement: Requirement, points: np.ndarray, query: np.ndarray, most: int | None = None
+    ) -> None:
+        """Cut with a requirement at some of its points: the `most` cuts that are tightest at `query`."""
+        outputs, kind = len(self._comparison), requirement.kind
+        features = self._features.evaluate(requirement.states(points))
         features = np.concatenate([features, np.ones((*features.shape[:2], 1))], axis=-1)
+        if kind == "initial":
+            # Of a trajectory's first states, the worst one is enough.
+            worst = np.nan_to_num(features @ query.reshape(outputs, -1).T).max(axis=2).argmax(axis=1)
+            features = features[np.arange(len(features)), worst, None]
         # Residuals are linear in B. So the cut's entry for (output i, feature j) is the residual of φ_j e_i.
         units = np.einsum("psj,io->pijso", features, np.eye(outputs))
         rows = np.moveaxis(residuals(kind, units, self._comparison), -1, 1).reshape(-1, self._size)
@@ -59,3 +65,22 @@ class Localization:
         rows = np.vstack([identity, -identity, self._rows, np.zeros((padding, self._size))])
         limits = np.concatenate([np.full(2 * self._size, self._bound), self._limits, np.ones(padding)])
         return rows, limits, np.arange(len(rows)) < len(rows) - padding
+
+
+def fitted_comparison(values: np.ndarray, comparison: np.ndarray) -> np.ndarray:
+    """The A >= 0 whose every row makes the largest entry of B(fᵏ(x)) - A B(x) least, by linear programs.
+
+    `values` is `[points, 2, m]`: B(x) and B(fᵏ(x)). A row with no solution stays as in `comparison`.
+    """
+    from scipy.optimize import linprog  # It is slow to import.
+
+    now, later = values[np.isfinite(values).all(axis=(1, 2))].swapaxes(0, 1)
+    fitted, outputs = np.array(comparison, np.float64), len(comparison)
+    # The variables are a row of A, and then its largest residual.
+    cost, rows = np.eye(outputs + 1)[-1], -np.column_stack([now, np.ones(len(now))])
+    limits = [*[(0.0, 2 * max(1.0, fitted.max()))] * outputs, (None, None)]
+    for i in range(outputs if len(now) else 0):
+        solution = linprog(cost, A_ub=rows, b_ub=-later[:, i], bounds=limits)
+        if solution.success:
+            fitted[i] = np.maximum(solution.x[:-1], 0.0)
+    return fitted

@@ -36,7 +36,7 @@ def with_fences(
         return None
     fences = np.empty((0, len(barrier.center) + 1))
     for name, requirement in named.items():
-        if requirement.kind != "unsafe":
+        if requirement.kind != "unsafe" or requirement.is_exit:
             continue
         states = _scaled(barrier, points[name])
         # A flow has nearly the same set for each part of its period, and one fence serves them all.

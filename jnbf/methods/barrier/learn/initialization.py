@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jnbf.certificates.barrier.barrier import Barrier, DenseLayers
 from jnbf.errors import InputError
 from jnbf.graph.operations import Numbers
+from jnbf.methods.barrier.learn.basis import AdaptedBasis, as_basis
 from jnbf.methods.barrier.scope import Scope, given_scope
 from jnbf.problem import Problem
 from jnbf.sets import new_key
@@ -34,13 +35,13 @@ def init_barrier(
         problem: The loop, and what is asked of it.
         key: A JAX random key, or a NumPy generator.
         settings: They give the network's shape, and any `lookahead` and `domain`.
-        basis: A Flax Linen module. The default is an `MLP` of the settings' `hidden` and `activation`.
+        basis: As for `certify`. The default is an `MLP` of the settings' `hidden` and `activation`.
 
     Returns:
         A barrier in float32, to give to `train`.
 
     Raises:
-        InputError: The basis has no `init`, or the domain does not fit the problem.
+        InputError: The basis is of no known kind, or the domain does not fit the problem.
 
     Examples:
         >>> import jnbf
@@ -51,7 +52,7 @@ def init_barrier(
         ((3, 8), [0.25])
     """
     settings = settings or Settings.for_problem(problem)
-    return fresh_barrier(problem, given_scope(problem, settings), key, settings, basis)
+    return fresh_barrier(problem, given_scope(problem, settings), key, settings, as_basis(basis))
 
 
 def fresh_barrier(problem: Problem, scope: Scope, key: Randomness, settings: Settings, basis: Any) -> Barrier:
@@ -68,7 +69,9 @@ def fresh_barrier(problem: Problem, scope: Scope, key: Randomness, settings: Set
     return Barrier(basis, *learned, start * np.eye(outputs), box.center, 1 / box.unit, *scope)
 
 
-def _draw(basis: Any, size: int, outputs: int, key: Randomness) -> tuple[Any, Numbers, Numbers]:
+def _draw(
+    basis: Any, size: int, outputs: int, key: Randomness, as_noise: bool = False
+) -> tuple[Any, Numbers, Numbers]:
     if isinstance(basis, DenseLayers):
         *layers, (kernel, bias) = _dense_layers(key, [size, *basis.hidden, outputs])
         return basis.parameters_of(layers), kernel.T, bias
@@ -77,8 +80,12 @@ def _draw(basis: Any, size: int, outputs: int, key: Randomness) -> tuple[Any, Nu
             "Fresh weights need a basis with `init`, such as a Flax module. A loaded graph has none."
         )
     for_basis, for_last = jax.random.split(new_key(key) if isinstance(key, np.random.Generator) else key)
-    features, parameters = basis.init_with_output(for_basis, jnp.zeros(size, jnp.float32))
-    ((kernel, bias),) = _dense_layers(for_last, [features.shape[-1], outputs])
+    init = basis.noise if as_noise and isinstance(basis, AdaptedBasis) else basis.init
+    parameters = init(for_basis, state := jnp.zeros(size, jnp.float32))
+    features = jax.eval_shape(basis.apply, parameters, state)
+    if len(shape := getattr(features, "shape", ())) != 1:
+        raise InputError(f"A basis must give a vector of features for one state, not the shape {shape}.")
+    ((kernel, bias),) = _dense_layers(for_last, [*shape, outputs])
     return parameters, kernel.T, bias
 
 
@@ -123,6 +130,6 @@ def shrink_and_perturb(
         True
     """
     trained = (barrier.parameters, barrier.weights, barrier.bias)
-    fresh = _draw(barrier.basis, len(barrier.center), barrier.outputs, key)
+    fresh = _draw(barrier.basis, len(barrier.center), barrier.outputs, key, as_noise=True)
     parameters, weights, bias = jax.tree.map(lambda old, new: shrink * old + perturb * new, trained, fresh)
     return replace(barrier, parameters=parameters, weights=weights, bias=bias)

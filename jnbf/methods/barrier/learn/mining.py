@@ -30,7 +30,7 @@ def on_unit_box(barrier: Barrier) -> Barrier:
 def scaled(barrier: Barrier, samples: Samples) -> Samples:
     """The samples as `on_unit_box(barrier)` takes them."""
     initial, unsafe, decrease = (to_unit_box(barrier, getattr(samples, kind)) for kind in KINDS)
-    return Samples(initial, unsafe, decrease, jnp.float32(samples.pace))
+    return Samples(initial, unsafe, decrease, jnp.float32(samples.relative_step))
 
 
 def mine(barrier: Barrier, samples: Samples, sizes: list[int]) -> tuple[Samples, list[jax.Array]]:

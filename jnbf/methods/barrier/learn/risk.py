@@ -25,7 +25,7 @@ class Rates(NamedTuple):
     sparsity: ArrayLike
     """The weight of the L1 penalty."""
     comparison_floor: ArrayLike
-    """NaN leaves it to the plant's relative step, `Samples.pace`."""
+    """NaN leaves it to the plant's relative step, `Samples.relative_step`."""
 
     @classmethod
     def of(cls, settings: Settings) -> "Rates":
@@ -42,7 +42,7 @@ def scaled_residuals(barrier: Barrier, samples: Samples) -> list[jax.Array]:
     found = []
     for kind, part, value in zip(KINDS, parts, values, strict=True):
         residual = residuals(kind, value.reshape(*part.shape[:2], -1), barrier.comparison)
-        residual = residual / samples.pace if kind == "decrease" else residual
+        residual = residual / samples.relative_step if kind == "decrease" else residual
         found.append(jnp.where(jnp.isnan(part[:, 0, :1]), -jnp.inf, residual))
     return found
 

@@ -35,16 +35,34 @@ class Samples(NamedTuple):
     decrease: Numbers
     """The pairs on which B must decrease."""
     pace: Numbers
-    """The relative step: three times the median of max |fᵏ(x) - x| over the domain's half-width, at most 1.
-    The decrease condition's margin and A's limits scale with it."""
+    """The stored `relative_step`."""
     lingers: Numbers = False
-    """Whether some trajectory stays in the domain for good. B is bounded on it, so A must contract."""
+    """The stored `must_contract`."""
     targets: tuple[Requirement, ...] = ()
     """The requirements that training attacks as it goes."""
     disturbances: Numbers = None
     """With `targets`, the rest of each `decrease` point: what gave its fᵏ(x)."""
     attacked: Numbers = True
     """Whether the attack's peaks are used. Unlike dropping the targets, changing this compiles nothing."""
+
+    @property
+    def relative_step(self) -> Numbers:
+        """Three times the median of max |fᵏ(x) - x| over the domain's half-width, and at most 1.
+
+        The decrease condition's margin and A's limits scale with it.
+        """
+        return self.pace
+
+    @property
+    def must_contract(self) -> Numbers:
+        """Whether some trajectory stays in the domain for good. B is bounded on it, so A must contract."""
+        return self.lingers
+
+
+def joined(first: Points, second: Points) -> Points:
+    """For each requirement, the first points and then the second."""
+    both = {name: np.concatenate([first[name], second[name]]) for name in first if name in second}
+    return {**first, **second, **both}
 
 
 def draw_samples(problem: Problem, key: jax.Array, settings: Settings | None = None) -> Samples:
@@ -80,9 +98,12 @@ def draw_samples(problem: Problem, key: jax.Array, settings: Settings | None = N
 
 
 def draw_points(named: Mapping[str, Requirement], rng: np.random.Generator, settings: Settings) -> Points:
-    """Points of every requirement's region. The parts of a union get equal shares."""
-    kinds = [requirement.kind for requirement in named.values()]
-    points = {}
+    """Points of every requirement's region. The parts of a union get equal shares.
+
+    Steps out of the workspace get none. Few barriers fail there, and the verifier says when one does.
+    """
+    named = {name: requirement for name, requirement in named.items() if not requirement.is_exit}
+    kinds, points = [requirement.kind for requirement in named.values()], {}
     for name, requirement in named.items():
         count = _count(requirement.kind, settings.samples) // kinds.count(requirement.kind)
         if requirement.kind == "initial" and requirement.step is not None:
@@ -106,6 +127,7 @@ def assemble(
     rng: np.random.Generator,
     samples: int,
     visited: np.ndarray | None = None,
+    may_contract: bool = True,
 ) -> Samples:
     """Shuffle points into arrays of a fixed size. `extra`, with `visited` as initial, may fill half."""
     stepping = named["decrease"]
@@ -117,7 +139,7 @@ def assemble(
         parts = [np.empty((0, size + box.size * (kind == "decrease"))) if more is None else more]
         for name, rows in source.items():
             if named[name].kind == kind and len(rows):
-                states = named[name].states(rows).reshape(-1, _reads(kind), size)
+                states = named[name].states(rows)[:, named[name].is_exit :].reshape(-1, _reads(kind), size)
                 usable = (abs(states - domain.center) <= FAR * domain.unit).all(axis=(1, 2))
                 states = states.reshape(len(states), -1)
                 parts.append((np.hstack([states, rows[:, size:]]) if kind == "decrease" else states)[usable])
@@ -137,7 +159,7 @@ def assemble(
     stride = np.median((abs(decrease[:, 1] - decrease[:, 0]) / domain.unit).max(axis=1))
     relative_step = np.clip(np.nan_to_num(3 * stride), 1e-3, 1.0)
     steps = min(int(200 / relative_step), 2000) // stepping.steps + 1
-    stays = _some_stay(stepping, domain, initial[:16, 0], steps)
+    stays = np.bool_(may_contract and _some_stay(stepping, domain, initial[:16, 0], steps))
     # Samples cover a plane's sets well, and each target adds to the compile time.
     sets = [each for each in named.values() if each.region.box.size == size and each.step is None]
     sets = [each for each in sets if not each.strict_guards]
@@ -149,11 +171,11 @@ def _reads(kind: str) -> int:
     return 2 if kind == "decrease" else 1
 
 
-def _some_stay(stepping: Requirement, domain: Box, states: np.ndarray, steps: int) -> np.bool_:
+def _some_stay(stepping: Requirement, domain: Box, states: np.ndarray, steps: int) -> bool:
     calm = stepping.region.box.center[stepping.size :]
     for _ in range(steps):
         states = stepping.states(np.hstack([states, np.tile(calm, (len(states), 1))]))[:, 1]
         states = states[domain.contains(states)]
         if not len(states):
             break
-    return np.bool_(len(states))
+    return len(states) > 0

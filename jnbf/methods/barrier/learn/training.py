@@ -1,4 +1,4 @@
-"""Minimise the risk by Adam, with A projected on to A >= 0, in one scan."""
+"""Minimise the risk by gradient descent, with A projected on to A >= 0, in one scan."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 from jnbf.certificates.barrier.barrier import Barrier
 from jnbf.certificates.barrier.conditions import KINDS
+from jnbf.errors import InputError
 from jnbf.graph.nodes import STATIC
 from jnbf.graph.operations import Numbers
 from jnbf.methods.barrier.learn.columns import ByColumns
@@ -28,12 +29,6 @@ _LEAST_CONTRACTION = 0.01
 _JITTER = 1e-3
 
 
-def _adam() -> Any:
-    import optax  # It is slow to import, and a tube never needs it.
-
-    return optax.scale_by_adam(b2=0.99)
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Training:
@@ -41,15 +36,17 @@ class Training:
 
     barrier: Barrier
     samples: Samples
-    moments: Any
+    optimizer_state: Any
     rates: Rates
     total_steps: Numbers
+    steps_done: Numbers
     loss: Numbers
     scan_steps: int = field(metadata=STATIC)
     """How many steps one call of `advance` takes."""
     batch_size: int = field(metadata=STATIC)
     mining: bool = field(metadata=STATIC)
     objective: Loss = field(metadata=STATIC)
+    optimizer: Any = field(metadata=STATIC)
 
     @classmethod
     def start(
@@ -58,34 +55,28 @@ class Training:
         samples: Samples,
         settings: Settings,
         scan_steps: int,
-        rates: Rates | None = None,
-        loss: Loss = risk,
+        rates: Rates | None,
+        loss: Loss | None,
+        optimizer: Any,
     ) -> "Training":
-        barrier = _with_learned(
-            barrier, jax.tree.map(lambda leaf: leaf.astype(np.float32), _learned(barrier))
-        )
-        zeros = np.zeros(sum(leaf.size for leaf in jax.tree.leaves(_learned(barrier))), np.float32)
-        moments = _first_moments(zeros)
-        rates = Rates.of(settings) if rates is None else rates
-        steps, unknown = np.int32(settings.steps), np.float32(np.nan)
-        return cls(
-            barrier,
-            samples,
-            moments,
-            rates,
-            steps,
-            unknown,
-            scan_steps,
-            settings.batch_size,
-            settings.mining,
-            loss,
-        )
+        import optax  # It is slow to import, and a tube never needs it.
+
+        if optimizer is None:
+            zeros = np.zeros(sum(map(np.size, jax.tree.leaves(_learned(barrier)))), np.float32)
+            state = optax.ScaleByAdamState(np.int32(0), zeros, zeros)
+        else:
+            state = optimizer.init(jax.device_put(_in_float32(_learned(barrier))))
+        numbers = Rates.of(settings) if rates is None else rates, np.int32(settings.steps), np.int32(0)
+        static = scan_steps, settings.batch_size, settings.mining, loss or risk, optimizer
+        return cls(barrier, samples, state, *numbers, np.float32(np.nan), *static)
 
 
-def _first_moments(zeros: np.ndarray) -> Any:
-    import optax
-
-    return optax.ScaleByAdamState(np.zeros((), np.int32), zeros, zeros)
+def check_tools(optimizer: Any, loss: Any) -> None:
+    """Raise `InputError` unless each is None, or of a kind that training can use."""
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise InputError(f"optimizer must be one of Optax's, such as optax.adamw(1e-3), not {optimizer!r}.")
+    if loss is not None and not callable(loss):
+        raise InputError(f"loss must be a function loss(barrier, batch, rates), not {loss!r}.")
 
 
 def _learned(barrier: Barrier) -> tuple[Any, ...]:
@@ -97,11 +88,22 @@ def _with_learned(barrier: Barrier, learned: tuple[Any, ...]) -> Barrier:
     return replace(barrier, parameters=parameters, weights=weights, bias=bias, comparison=comparison)
 
 
+def _in_float32(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf.astype(np.float32), tree)
+
+
+def _typed_like(old: Any, new: Any) -> Any:
+    return jax.tree.map(lambda was, leaf: jnp.asarray(leaf, jnp.result_type(was)), old, new)
+
+
 @jax.jit
 def advance(training: Training) -> Training:
-    """Take `training.scan_steps` steps in one scan. Steps past `total_steps` change nothing."""
-    barrier, rates = training.barrier, jax.tree.map(jnp.float32, training.rates)
-    samples, relative_step, unit = training.samples, jnp.float32(training.samples.pace), on_unit_box(barrier)
+    """Take `training.scan_steps` steps in float32, in one scan. Steps past `total_steps` change nothing."""
+    import optax
+
+    barrier = _with_learned(training.barrier, _in_float32(_learned(training.barrier)))
+    samples, rates, unit = training.samples, jax.tree.map(jnp.float32, training.rates), on_unit_box(barrier)
+    relative_step = jnp.float32(samples.relative_step)
     if training.objective is risk:  # Another loss may differentiate B in ways that columns do not allow.
         unit = ByColumns(**vars(unit))
     sizes = [
@@ -111,47 +113,64 @@ def advance(training: Training) -> Training:
     # One flat vector makes Adam a single kernel. A is the last leaf.
     vector, unravel = ravel_pytree(_learned(barrier))
     is_weight = np.arange(len(vector)) < len(vector) - barrier.outputs**2
-    floors, ceilings = _comparison_limits(is_weight, rates.comparison_floor, relative_step, samples.lingers)
-    speeds = rates.learning_rate * jnp.where(is_weight, 1, relative_step)
-
-    def loss_of(vector: jax.Array, batch: list[jax.Array]) -> jax.Array:
-        initial, unsafe, decrease = batch
-        candidate = _with_learned(unit, unravel(vector))
-        return training.objective(candidate, Samples(initial, unsafe, decrease, relative_step), rates)
+    limits = _comparison_limits(is_weight, rates.comparison_floor, relative_step, samples.must_contract)
 
     def step(pools: list[list[jax.Array]], carry: Any, _: None) -> tuple[Any, jax.Array]:
-        vector, moments = carry
-        batch = [
-            jnp.concatenate([_batch(pool, moments.count, size) for pool in kind_pools])
+        vector, state, count = carry
+        initial, unsafe, decrease = (
+            jnp.concatenate([_batch(pool, count, size) for pool in kind_pools])
             for kind_pools, size in zip(pools, sizes, strict=True)
-        ]
-        loss, gradient = jax.value_and_grad(loss_of)(vector, batch)
-        progress = jnp.float32(moments.count) / jnp.float32(training.total_steps)
-        decay = rates.final_rate + (1 - rates.final_rate) * (1 + jnp.cos(jnp.pi * progress)) / 2
-        direction, moments = _adam().update(gradient, moments)
-        vector = jnp.clip(vector - jnp.where(progress < 1, decay, 0) * speeds * direction, floors, ceilings)
-        return (vector, moments), loss
+        )
+
+        def loss_of(learned: tuple[Any, ...]) -> jax.Array:
+            batch = Samples(initial, unsafe, decrease, relative_step)
+            return training.objective(_with_learned(unit, learned), batch, rates)
+
+        loss, gradient = jax.value_and_grad(loss_of)(learned := unravel(vector))
+        progress = jnp.float32(count) / jnp.float32(training.total_steps)
+        if training.optimizer is None:
+            decay = rates.final_rate + (1 - rates.final_rate) * (1 + jnp.cos(jnp.pi * progress)) / 2
+            direction, new_state = optax.scale_by_adam(b2=0.99).update(ravel_pytree(gradient)[0], state)
+            change = -decay * rates.learning_rate * direction
+        else:
+            # The extra arguments serve those with a line search, such as L-BFGS.
+            update = optax.with_extra_args_support(training.optimizer).update
+            changes, new_state = update(gradient, state, learned, value=loss, grad=gradient, value_fn=loss_of)
+            change = ravel_pytree(_in_float32(changes))[0]
+        change = jnp.where(progress < 1, change * jnp.where(is_weight, 1, relative_step), 0)
+        return (jnp.clip(vector + change, *limits), _typed_like(state, new_state), count + 1), loss
 
     length = min(SEGMENT, training.scan_steps)
 
     def segment(carry: Any, _: None) -> tuple[Any, jax.Array]:
-        (vector, moments), samples = carry
+        learning, samples = carry
         uniform = scaled(barrier, samples)
         pools = [[getattr(uniform, kind)] for kind in KINDS]
         if training.mining:
-            samples, mined = mine(_with_learned(barrier, unravel(vector)), samples, sizes)
+            samples, mined = mine(_with_learned(barrier, unravel(learning[0])), samples, sizes)
             pools = [[*pool, hard] for pool, hard in zip(pools, mined, strict=True)]
-        learned, losses = jax.lax.scan(partial(step, pools), (vector, moments), length=length)
-        return (learned, samples), losses.mean()
+        learning, losses = jax.lax.scan(partial(step, pools), learning, length=length)
+        return (learning, samples), losses.mean()
 
-    segments = -(-training.scan_steps // length)
-    start = (vector, training.moments), samples
-    ((vector, moments), samples), losses = jax.lax.scan(segment, start, length=segments)
+    start = (vector, training.optimizer_state, training.steps_done), samples
+    ((vector, state, count), samples), losses = jax.lax.scan(
+        segment, start, length=-(-training.scan_steps // length)
+    )
     # The L1 penalty leaves unused weights jittering round 0. Exact zeros let a verifier drop their units.
     is_jitter = abs(vector) < jnp.minimum(2 * rates.final_rate * rates.learning_rate, _JITTER)
-    is_over = (moments.count >= training.total_steps) & (rates.sparsity > 0)
-    trained = _with_learned(barrier, unravel(jnp.where(is_jitter & is_over & is_weight, 0, vector)))
-    return replace(training, barrier=trained, samples=samples, moments=moments, loss=losses[-1])
+    is_over = (count >= training.total_steps) & (rates.sparsity > 0)
+    learned = unravel(jnp.where(is_jitter & is_over & is_weight, 0, vector))
+    trained = _with_learned(barrier, _typed_like(_learned(training.barrier), learned))
+    loss = jnp.float32(losses[-1])
+    return replace(
+        training, barrier=trained, samples=samples, optimizer_state=state, steps_done=count, loss=loss
+    )
+
+
+def advance_quickly(training: Training) -> Training:
+    """`advance` with the device's fast matrix products, such as TF32. No proof rests on training."""
+    with jax.default_matmul_precision("default"):
+        return advance(training)
 
 
 def _comparison_limits(
@@ -177,6 +196,7 @@ def train(
     *,
     rates: Rates | None = None,
     loss: Loss = risk,
+    optimizer: Any = None,
 ) -> tuple[Barrier, jax.Array]:
     """Minimise the risk by Adam, with A projected on to A >= 0, in one scan. It works under `jit` and `vmap`.
 
@@ -188,6 +208,7 @@ def train(
         settings: The number of steps, the batch size and the rates.
         rates: Replaces the settings' numbers with values that may be traced.
         loss: `loss(barrier, batch, rates)` replaces `risk`. In its states the domain is [-1, 1].
+        optimizer: An Optax optimizer, in place of Adam with the settings' rate and decay.
 
     Returns:
         The trained barrier, and its mean loss over the last steps.
@@ -204,5 +225,7 @@ def train(
         [False, True]
     """
     settings = settings or Settings()
-    training = advance(Training.start(barrier, samples, settings, settings.steps, rates, loss))
+    check_tools(optimizer, loss)
+    barrier = _with_learned(barrier, _in_float32(_learned(barrier)))
+    training = advance(Training.start(barrier, samples, settings, settings.steps, rates, loss, optimizer))
     return training.barrier, training.loss
