@@ -193,7 +193,7 @@ class _Float32(Evaluator):
         ), 1
 
     @staticmethod
-    def _selected(exactly: Callable[..., list[Any]], which: Any, *cases: Tensor) -> Tensor:
+    def _selected(exactly: Callable[..., list[Any]], which: Any, *cases: Any) -> Tensor:
         """An allowance for underflow comes after the choice, or it would make a leaky ReLU jump."""
         if not isinstance(which, Tensor):
             return exactly(which, *cases)[0]

@@ -79,7 +79,7 @@ class UnitRanges:
         operation = OPERATIONS[entry.operation]
         lower, upper, whole = self.of_forms(tape, entry.argument)
         least, most = operation.enclose(np, lower, upper, *entry.parameters)
-        whole = whole.reshape(operation.arity, -1).all(axis=0)
+        whole = np.asarray(whole.reshape(operation.arity, -1).all(axis=0))
         for parameter in entry.parameters:
             whole = whole & (_is_whole(parameter) | np.isinf(parameter))
         whole = (whole & (operation.piecewise_linear or entry.operation in _POLYNOMIALS)) | operation.jumps

@@ -71,7 +71,7 @@ def _by_shares(top: Tensor, bottom: Tensor) -> Tensor:
     (above, factors, own), (below, weights, units) = _exponentials(top), _exponentials(bottom)
     logits = _logits(below, weights)
     gaps = _difference(above[:, :, None], below[:, None, :])
-    is_multiple = ~gaps.forms.weights.middle.any(axis=1).reshape(gaps.shape)
+    is_multiple = np.asarray(~gaps.forms.weights.middle.any(axis=1)).reshape(gaps.shape)
     if not is_multiple.any(axis=2).all():
         raise _NoMatch
     sizes = np.where(is_multiple, abs(gaps.forms.bias.middle).reshape(gaps.shape), np.inf)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from onnx import TensorProto, defs, helper
 
-from jnbf.errors import UnsupportedOperation
+from jnbf.errors import InputError, UnsupportedOperation
 from jnbf_bridges.formats.networks.onnx.activations import ACTIVATION_OPERATORS
 from jnbf_bridges.formats.networks.onnx.arithmetic import broadcast_onto, scaled
 from jnbf_bridges.formats.networks.onnx.layers import LAYER_OPERATORS
@@ -68,8 +68,13 @@ def _one(values: Tensor) -> Tensor:
     return _along(None, values, 0, 0)
 
 
+def _padded(inputs: tuple[Tensor, ...], count: int) -> list[Tensor]:
+    """The last inputs may be left out."""
+    return [*inputs, *[None] * (count - len(inputs))]
+
+
 def _requantized(x: Tensor, scale: Tensor, zero: Tensor, output_type: int) -> Tensor:
-    return _quantize(x, _one(scale), zero, output_type=output_type, input_type=TensorProto.FLOAT)
+    return _quantize(x, scale.reshape(()), zero, output_type=output_type, input_type=TensorProto.FLOAT)
 
 
 def _matmul_integer(a: Tensor, b: Tensor, a_zero: Tensor = None, b_zero: Tensor = None, /) -> Tensor:
@@ -93,7 +98,7 @@ def _linear_matmul(*inputs: Tensor, output_type: int) -> Tensor:
 
 
 def _linear_conv(*inputs: Tensor, output_type: int, **options: Any) -> Tensor:
-    x, x_scale, x_zero, w, w_scale, w_zero, scale, zero, bias = (*inputs, None)[:9]
+    x, x_scale, x_zero, w, w_scale, w_zero, scale, zero, bias = _padded(inputs, 9)
     sums = _conv_integer(x, w, x_zero, w_zero, **options)
     return _requantized(
         _in_units(sums + _along(sums, bias, 1, 0), x_scale, w_scale, 1), scale, zero, output_type
@@ -102,7 +107,7 @@ def _linear_conv(*inputs: Tensor, output_type: int, **options: Any) -> Tensor:
 
 def _gemm(*inputs: Tensor, alpha: float, transA: int, transB: int, output_type: int) -> Tensor:
     """The bias is in the units of the sums. With no scale for it, the result stays real."""
-    a, a_scale, a_zero, b, b_scale, b_zero, bias, scale, zero = (*inputs, None, None, None)[:9]
+    a, a_scale, a_zero, b, b_scale, b_zero, bias, scale, zero = _padded(inputs, 9)
     if a.ndim != 2 or b.ndim != 2 or (scale is None) != (zero is None):
         raise UnsupportedOperation(
             "It needs two matrices, and for its result a scale and a zero point or neither."
@@ -115,7 +120,9 @@ def _gemm(*inputs: Tensor, alpha: float, transA: int, transB: int, output_type: 
 
 def _binary(combine: Callable[..., Tensor]) -> Callable[..., Tensor]:
     def operator(*inputs: Tensor, output_type: int) -> Tensor:
-        a, a_scale, a_zero, b, b_scale, b_zero, scale, zero = (*inputs, None)[:8]
+        a, a_scale, a_zero, b, b_scale, b_zero, scale, zero = _padded(inputs, 8)
+        if any(each is None for each in (a, a_scale, b, b_scale, scale)):
+            raise InputError("An input is missing.")
         # As in onnxruntime, zero points are scaled apart, and the result's is added before the rounding.
         left, right = (
             jnp.multiply(1.0 * x, _one(step)) - jnp.multiply(_one(offset), _one(step))
@@ -130,7 +137,7 @@ def _binary(combine: Callable[..., Tensor]) -> Callable[..., Tensor]:
 
 def _unary(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
     def operator(*inputs: Tensor, output_type: int, **attributes: Any) -> Tensor:
-        x, x_scale, x_zero, scale, zero = (*inputs, None)[:5]
+        x, x_scale, x_zero, scale, zero = _padded(inputs, 5)
         y = function(_dequantize(x, _one(x_scale), x_zero), **attributes)
         return _requantized(y, scale, zero, output_type)
 

@@ -107,7 +107,7 @@ def _reference_values(
             value.name: part.astype(helper.tensor_dtype_to_np_dtype(value.type.tensor_type.elem_type))
             for value, part in zip(inputs, split_vector(point, shapes), strict=True)
         }
-        return np.concatenate(evaluator.run(None, feeds), axis=None)
+        return np.concatenate([np.ravel(result) for result in evaluator.run(None, feeds)])
 
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         return np.array([run(point) for point in points], np.float64)
