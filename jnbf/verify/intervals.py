@@ -49,8 +49,8 @@ def enclose_points(graph: Graph, points: np.ndarray) -> Pair:
 
 
 def is_delicate(xp: ModuleType, operation: Operation, least: Numbers, most: Numbers) -> bool:
-    """Whether an allowance for rounding may carry an argument across a jump, or out of its domain."""
-    if operation.jumps or operation.domain:
+    """Whether an allowance for rounding may carry an argument across a jump, or out of its range."""
+    if operation.jumps or operation.domain or operation is OPERATIONS["mix"]:
         return True
     # The allowance for 1 + exp(z) can exceed 1.
     return xp is np and operation.defined is not None and not operation.defined(np, least, most).all()

@@ -98,7 +98,7 @@ def test_a_gated_memory_stays_in_its_range(update):
     graph, box = jnbf.trace(cell, 2), Box([-20, -1], [20, 1])
     points = np.random.default_rng(0).uniform(-1, 1, (20, 2))
     np.testing.assert_allclose(graph.evaluate(points), values(cell, points), atol=1e-14)
-    assert np.abs([*jnbf.bounds(graph, box)]).max() < 1 + 1e-9
+    assert np.abs([*jnbf.bounds(graph, box)]).max() <= 1
     for limit, status in ((1, "proved"), (0.999, "violated")):
         excess = jnbf.trace(lambda x, limit=limit: cell(x) - limit, 2)
         assert jnbf.NativeVerifier(max_boxes=5000)(jnbf.Condition("stays", box, excess)).status == status

@@ -101,7 +101,7 @@ def test_pytorchs_export_is_read(kind, tmp_path):
 def test_a_grus_memory_is_seen_to_stay_in_its_range():
     graph = jnbf.trace(read_onnx(cell("GRU")[0], output="next_h").function, 5)
     found = jnbf.bounds(graph, jnbf.Box([-50, -50, -1, -1, -1], [50, 50, 1, 1, 1]))
-    assert np.abs([*found]).max() < 1 + 1e-9
+    assert np.abs([*found]).max() <= 1
 
 
 @pytest.mark.parametrize(

@@ -215,7 +215,13 @@ class Mix(Operation):
     """
 
     def enclose(self, xp: ModuleType, lower: Numbers, upper: Numbers, *parameters: Numbers) -> Pair:
-        return self.offsets(xp, xp.zeros_like(lower), lower, upper)
+        low, high = self.offsets(xp, xp.zeros_like(lower), lower, upper)
+        (least, *lows), (most, *highs) = operands(lower, 3), operands(upper, 3)
+        is_between = (least >= 0) & (most <= 1)  # With no rounding, so that a memory's range is invariant.
+        return (
+            xp.where(is_between, xp.maximum(low, xp.minimum(*lows)), low),
+            xp.where(is_between, xp.minimum(high, xp.maximum(*highs)), high),
+        )
 
     def relax(self, xp: ModuleType, lower: Numbers, upper: Numbers, *parameters: Numbers) -> Relaxation:
         slope = self.slope(xp, lower, upper)
