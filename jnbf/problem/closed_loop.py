@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from jnbf.errors import InputError
-from jnbf.graph import Graph, trace
+from jnbf.graph import Graph
+from jnbf.graph.rounding import in_float32
 from jnbf.precision import float64, is_traced
 from jnbf.problem.loops import Flow, Map, Policy
 from jnbf.problem.open_loop import OpenLoop
@@ -83,10 +84,9 @@ class ClosedLoop:
     def with_weights(self, weights: Any) -> "ClosedLoop":
         stages, network = self._network.get()
         weights = network.checked(weights)
-        graph = network.graph(weights)
-        opened = replace(self.open, controller=stages.around(graph), real_controller=None)
+        opened = replace(self.open, controller=stages.around(network.graph(weights)), real_controller=None)
         if self.precision == "float32" and not is_traced(weights):
-            opened = _rounded(opened, stages, graph)
+            opened = _rounded(opened, stages._replace(network=network.function(weights)))
         plant = opened.closed()
         if isinstance(plant, SampledFlow) and isinstance(self.plant, SampledFlow):
             plant = replace(plant, substeps=self.plant.substeps)
@@ -95,15 +95,14 @@ class ClosedLoop:
 
 def _open_loop(loop: Map | Flow, signature: Signature, points: np.ndarray) -> OpenLoop:
     opened = signature.open_loop(loop, points)
-    if loop.precision == "real" or loop.controller is None or opened.controller is None:
+    if loop.precision == "real" or loop.controller is None:
         return opened
-    stages = signature.stages(loop.controller, points)
-    network = trace(stages.network, stages.observe.output_size) if stages.observe else opened.controller
-    return _rounded(opened, stages, network)
+    return _rounded(opened, signature.stages(loop.controller, points))
 
 
-def _rounded(opened: OpenLoop, stages: Stages, network: Graph) -> OpenLoop:
-    _refuse('precision = "float32" is not supported yet.')
+def _rounded(opened: OpenLoop, stages: Stages) -> OpenLoop:
+    controller = stages.around(in_float32(stages.network, stages.size))
+    return replace(opened, controller=controller, real_controller=opened.controller)
 
 
 def _cut(
@@ -112,7 +111,7 @@ def _cut(
     if loop.controller is None:
         _refuse("The problem has no controller of its own. Give it as jnbf.Map(step, controller=policy).")
     stages, known = signature.stages(loop.controller, points), opened.get()
-    network = CutNetwork.of(stages.network, stages.observe.output_size if stages.observe else points.shape[1])
+    network = CutNetwork.of(stages.network, stages.size)
     graph = network.graph(network.weights)
     graphs = stages.around(graph), known.real_controller or known.controller
     now, before = (each.evaluate(points) for each in graphs if each)

@@ -93,6 +93,8 @@ class Policy:
     """From `x`, `w` and `p` to the network's input."""
     network: Callable[[Any], Any]
     saturate: Callable[[Any], Any]
+    size: int
+    """The number of inputs that it gives the plant."""
 
     def __call__(self, *vectors: Any) -> Any:
         return self.saturate(self.network(self.observe(*vectors)))

@@ -38,6 +38,8 @@ class Stages(NamedTuple):
     observe: Graph | None
     network: Function
     saturate: Graph | None
+    size: int
+    """Of the network's input."""
 
     def around(self, network: Graph) -> Graph:
         """The whole controller, with this graph of its network."""
@@ -95,12 +97,15 @@ class Signature:
     def stages(self, controller: Function, points: np.ndarray) -> Stages:
         """A controller's network as a function of one vector, and the graphs before and after it."""
         if isinstance(controller, Graph):
-            return Stages(None, controller, None)
+            return Stages(None, controller, None, len(self.names))
         if not isinstance(controller, Policy):
-            return Stages(None, lambda point: _control(controller, *self._arguments(point)), None)
+            return Stages(
+                None, lambda point: _control(controller, *self._arguments(point)), None, len(self.names)
+            )
         observe = self._graph("observe", controller.observe, points, self._arguments, None)
-        outputs = jax.eval_shape(controller.network, np.zeros(observe.output_size)).size
-        return Stages(observe, controller.network, trace(controller.saturate, outputs))
+        return Stages(
+            observe, controller.network, trace(controller.saturate, controller.size), observe.output_size
+        )
 
     def _controller(self, loop: Map | Flow, points: np.ndarray) -> Graph | None:
         function = loop.controller

@@ -36,6 +36,8 @@ class _Layer(NamedTuple):
     number: int
     weight_index: np.ndarray
     bias_index: np.ndarray
+    constants: dict[str, tuple[Any, ...]]
+    """Where the program has the weight and the bias, and in which shape and type."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,10 @@ class CutNetwork:
     layers: list[_Layer]
     pieces: list[tuple[list[int], Graph]]
     """For each layer's input and last for the output, the cuts that it reads, and its graph of those."""
+    program: "_Program | None"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"program": None}  # A jaxpr cannot be pickled.
 
     @classmethod
     def of(cls, function: Callable[[jax.Array], Any], size: int) -> "CutNetwork":
@@ -68,11 +74,13 @@ class CutNetwork:
                 # A layer that is used twice has one set of weights.
                 key = tuple((array.shape, array.tobytes()) for array in arrays.values())
                 number, _ = weights.setdefault(key, (len(weights), arrays))
-                layers.append(_Layer(number, _weight_index(step, weight, values), bias_index))
+                slots = zip(arrays, (weight, bias), strict=False)
+                constants = {name: (slot, values[slot].shape, values[slot].dtype) for name, slot in slots}
+                layers.append(_Layer(number, _weight_index(step, weight, values), bias_index, constants))
                 inputs.append(operand)
                 cuts.append(result)
             pieces = [program.piece(slot, cuts, values) for slot in (*inputs, program.output)]
-        return cls([arrays for _, arrays in weights.values()], layers, pieces)
+        return cls([arrays for _, arrays in weights.values()], layers, pieces, program)
 
     def checked(self, weights: Any) -> Weights:
         """Weights of this network's shapes: traced, or else finite copies in float64."""
@@ -88,6 +96,17 @@ class CutNetwork:
             raise InputError("A weight is NaN or infinite.")
         return weights
 
+    def function(self, weights: Weights) -> Callable[[jax.Array], Any]:
+        """The user's own sequence of operations, on which the bound on float32 rounding depends."""
+        if (program := self.program) is None:
+            raise InputError("A pickled problem in float32 cannot take other weights. Make or load it again.")
+        given = {
+            slot: weights[layer.number][name].reshape(shape).astype(kind)
+            for layer in self.layers
+            for name, (slot, shape, kind) in layer.constants.items()
+        }
+        return lambda x: program.run(given | {0: x})[program.output]
+
     def graph(self, weights: Weights) -> Graph:
         """With these weights, which may be traced. They are only copied, so nothing is rounded."""
         xp = jnp if is_traced(weights) else np
@@ -98,7 +117,7 @@ class CutNetwork:
             joined = dict(zip((cuts[k] for k in reads), places, strict=True))
             return builder.apply(graph, cuts[reads[0]] if len(reads) == 1 else builder.linear(joined))
 
-        for (number, *indices), before in zip(self.layers, self.pieces, strict=False):
+        for (number, *indices, _), before in zip(self.layers, self.pieces, strict=False):
             arrays = weights[number]["weight"], weights[number].get("bias", np.zeros(0))
             matrix, bias = (xp.append(0.0, a)[index] for a, index in zip(arrays, indices, strict=True))
             errors = np.zeros(matrix.shape), np.zeros(bias.shape)

@@ -10,8 +10,10 @@ import numpy as np
 
 from jnbf.graph import OPERATIONS, Graph, Node, fuse
 from jnbf.graph.operations import Numbers, Pair
+from jnbf.graph.operations.relaxation import Relaxation
 from jnbf.precision import EPSILON, LARGEST, UNDERFLOW, is_traced
 from jnbf.reachability.batches import module_of
+from jnbf.reachability.differentiation import rowwise
 from jnbf.verify.intervals import is_delicate, sharpen
 
 
@@ -43,6 +45,19 @@ class Layer:
         """How far the stored affine map, in floating point, may be from the one that is meant."""
         error = magnitudes @ self._error_weights + self._bias_error
         return error if module_of(error) is np else jax.lax.stop_gradient(error)  # It is only rounding.
+
+    def relax(self, lower: Numbers, upper: Numbers) -> Relaxation:
+        """The lines that hold each unit, while its argument is in this range."""
+        xp, parameters = module_of(lower), self.node.parameters
+        if xp is np or self.operation.arity > 1:
+            return self.operation.relax(xp, lower, upper, *parameters)
+
+        def of_ends(ends: Numbers) -> Numbers:
+            parts = self.operation.relax(xp, *ends.T.reshape(2, *lower.shape), *parameters)
+            return xp.stack([xp.broadcast_to(part, lower.shape).ravel() for part in parts], axis=-1)
+
+        parts = rowwise(of_ends, xp.stack([lower.ravel(), upper.ravel()], axis=-1))
+        return Relaxation(*parts.T.reshape(-1, *lower.shape))
 
     def summed(self, terms: Numbers) -> Numbers:
         """From a term for each argument to one for each unit: a product has two."""

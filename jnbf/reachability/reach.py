@@ -10,9 +10,10 @@ import numpy as np
 
 from jnbf.errors import InputError
 from jnbf.graph.operations import OPERATIONS, Numbers
-from jnbf.precision import is_traced
+from jnbf.precision import full_precision, is_traced
 from jnbf.problem import MAX_HORIZON, Problem, SampledFlow
 from jnbf.reachability.batches import module_of
+from jnbf.reachability.differentiation import in_forward_mode, lighter
 from jnbf.reachability.linearization import Linearization
 from jnbf.reachability.reduction import DeferringReducer
 from jnbf.reachability.stepping import FlowStepper, MapStepper, stepper_for
@@ -71,12 +72,14 @@ def reach(problem: Problem, box: Box, steps: int, *, substeps: int | None = None
     ends = xp.hstack([xp.asarray(end, float).reshape(-1, problem.size) for end in box])
     with np.errstate(all="ignore"):
         boxes = partial(_boxes, problem, steps, substeps or 1)
-        rows = boxes(ends) if xp is np or has_traced_weights else _differentiated_forward(boxes)(ends)
+        # A box has few ends, and the reverse mode takes several times as long to compile.
+        rows = boxes(ends) if xp is np or has_traced_weights else in_forward_mode(boxes)(ends)
     return Box(
         *(end.reshape(*box.lower.shape[:-1], steps + 1, problem.size) for end in xp.split(rows, 2, axis=-1))
     )
 
 
+@full_precision()
 def _boxes(problem: Problem, steps: int, substeps: int, ends: Numbers) -> Numbers:
     """From `[batch, 2n]` lower and upper ends to `[batch, steps + 1, 2n]`."""
     xp, size = module_of(ends), problem.size
@@ -93,21 +96,6 @@ def _boxes(problem: Problem, steps: int, substeps: int, ends: Numbers) -> Number
 
     _, later = _scan(period, (sets, sets.is_finite), steps)
     return xp.concatenate([ends[None], *later]).swapaxes(0, 1)
-
-
-def _differentiated_forward(boxes: Callable[[Numbers], Numbers]) -> Callable[[Numbers], Numbers]:
-    """A box has few ends, and the program of the reverse mode takes several times as long to compile."""
-
-    def with_tangent(primals: tuple[Numbers], tangents: tuple[Numbers]) -> tuple[Numbers, Numbers]:
-        (ends,), (tangent,) = primals, tangents
-        rows, jacobian = jax.vmap(
-            lambda axis: jax.jvp(boxes, (ends,), (jnp.broadcast_to(axis, ends.shape),)), out_axes=(None, 0)
-        )(jnp.eye(ends.shape[-1], dtype=ends.dtype))
-        return rows, jnp.einsum("ebtn,be->btn", jacobian, tangent)
-
-    function = jax.custom_jvp(lambda ends: boxes(ends))
-    function.defjvp(with_tangent)
-    return function
 
 
 def _period(
@@ -142,7 +130,7 @@ def _scan(body: Callable[[State], tuple[State, tuple]], state: State, length: in
     if state[0].xp is jnp:
         # The reverse mode does each step again: storing its many small arrays is slow to compile.
         return jax.lax.scan(
-            jax.checkpoint(lambda carry, _: body(carry), prevent_cse=False), state, length=length
+            jax.checkpoint(lambda carry, _: lighter(body, carry), prevent_cse=False), state, length=length
         )
     outputs = []
     for _ in range(length):

@@ -8,6 +8,7 @@ from collections.abc import Collection
 
 _TIME = "There is no name for time. Add a state for it: its [flow] is 1, or its [next] adds the period."
 _DEGREES = "Angles are in radians: for 30 degrees, write 30*pi/180."
+_UNITS = "Numbers carry no units."
 _NAMES = {
     r"t|time|Time": _TIME,
     r"dt|Ts|T_s": "Give it a value under [constants], or write `period`.",
@@ -34,7 +35,7 @@ _FUNCTIONS = {
 _OPERATORS = {
     r"\.\s*([*/^]).*": r"Every value is a scalar: write \1 with no dot.",
     r"(°|deg(rees?)?\b).*": _DEGREES,
-    r"(rad|[mk]?m|m?s|sec|k?g|k?N|k?Hz|m?[AV]|rpm|ft)(/\w+(\^\d)?)?\s*([-+*),<>].*)?": "Numbers carry no units.",
+    r"(rad|[mk]?m|m?s|sec|k?g|k?N|k?Hz|m?[AV]|rpm|ft)(/\w+(\^\d)?)?\s*([-+*),<>].*)?": _UNITS,
     r"[⁰¹²³⁴⁵⁶⁷⁸⁹].*": "Write a power with ^.",
     r"==?.*|[!~]=.*": "Equations are not supported.",
     r"(&|and\b).*": "In `where`, give a list of inequalities. In select, put one inside another.",
