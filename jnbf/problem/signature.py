@@ -12,6 +12,7 @@ import numpy as np
 
 from jnbf.errors import InputError
 from jnbf.graph import Graph, GraphBuilder, compare, trace
+from jnbf.graph.jaxprs.staging import flattened
 from jnbf.problem.loops import Flow, Function, Map, Policy
 from jnbf.problem.open_loop import OpenLoop
 from jnbf.problem.plants import SampledMap
@@ -68,7 +69,7 @@ class Signature:
         """Traced in one piece. `points` are samples, on which each function is held against its graph."""
 
         def closed(x: jax.Array, *held: jax.Array) -> Any:
-            return loop.step(x, _control(loop.controller, x, *held), *held)
+            return loop.step(x, flattened(lambda x: _control(loop.controller, x, *held))(x), *held)
 
         step = loop.step if loop.controller is None else closed
         return SampledMap(self._graph("step", step, points, self._arguments, len(self.states)))
