@@ -2,6 +2,7 @@
 
 import pickle
 import re
+import threading
 import time
 from dataclasses import replace
 
@@ -19,7 +20,7 @@ from jnbf.certificates.tube.propagator import Scheme
 from jnbf.methods.protocol import Method, Pause, TimeUp
 from jnbf.methods.tube.subdivision import Subdivision
 from jnbf.methods.tube.task import ReachTask
-from jnbf.methods.tube.threads import _one_blas_thread
+from jnbf.methods.tube.threads import side_by_side
 from jnbf.search.methods import METHODS
 from tests.core.systems import SMALL, compilations, halving
 from tests.tubes.loops import INF, KEY, by_tube, cube, span, why_not
@@ -217,13 +218,14 @@ def test_proofs_that_overlap_leave_blas_as_it_was():
     def threads():
         return [pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"]
 
-    with threadpoolctl.threadpool_limits(2, user_api="blas"):
-        before, first, second = threads(), _one_blas_thread(), _one_blas_thread()
-        first.__enter__(), second.__enter__()
-        first.__exit__(None, None, None)
-        assert 1 in threads()
-        second.__exit__(None, None, None)
-        assert threads() == before
+    second_began, first_ended, before = threading.Event(), threading.Event(), threads()
+    if max(before) < 2:
+        pytest.skip("BLAS has only one thread here.")
+    second = threading.Thread(target=side_by_side, args=([lambda: (second_began.set(), first_ended.wait())],))
+    side_by_side([lambda: (second.start(), second_began.wait())])
+    first_ended.set()
+    second.join()
+    assert threads() == before
 
 
 def test_the_same_key_gives_the_same_tube():

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from threading import Lock
 from typing import TypeVar
@@ -14,7 +14,7 @@ T = TypeVar("T")
 THREADS = 2
 
 _libraries = cache(ThreadpoolController)
-_lock, _limit, _users = Lock(), ExitStack(), list[None]()
+_limiting = Lock()
 
 
 def side_by_side(calls: Sequence[Callable[[], T]]) -> list[T]:
@@ -30,16 +30,13 @@ def side_by_side(calls: Sequence[Callable[[], T]]) -> list[T]:
 def _one_blas_thread() -> Iterator[None]:
     """The matrices are small, so BLAS's own threads would only wait for each other.
 
-    The limit is the whole process's: the first proof to come sets it, and the last to go restores it.
+    The limit is the whole process's, so only one proof at a time sets it, and that one restores it.
     """
-    with _lock:
-        if not _users:
-            _limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
-        _users.append(None)
-    try:
+    if not _limiting.acquire(blocking=False):
         yield
+        return
+    try:
+        with _libraries().limit(limits=1, user_api="blas"):
+            yield
     finally:
-        with _lock:
-            _users.pop()
-            if not _users:
-                _limit.close()
+        _limiting.release()
