@@ -141,9 +141,10 @@ def test_a_discrete_state_is_drawn_as_steps():
     assert curve[1:][moves[:, 1] != 0].tolist() == [[0.5, 1], [1, 2], [1.5, 3], [2, 4]]
 
 
-def test_a_block_that_sticks_is_drawn_at_rest():
+@pytest.mark.parametrize("period", [0.1, 0.008])
+def test_a_block_that_sticks_is_drawn_at_rest(period):
     """Friction of 1 against a push of 0.1 stops it after v^2 / 1.8."""
-    plant = Flow(lambda x: jnp.array([x[1], 0.1 - jnp.sign(x[1])]), period=0.1)
+    plant = Flow(lambda x: jnp.array([x[1], 0.1 - jnp.sign(x[1])]), period=period)
     problem = Problem(plant, initial=Box([0, 0.8], [0, 1]), safe=Box([-1, -2], [1, 2]))
     for curve in lines_named(plots.plot_result(Result("unknown", "", problem)), "trajectories"):
         assert curve[-1, 0] == pytest.approx(curve[0, 1] ** 2 / 1.8, abs=5e-3)

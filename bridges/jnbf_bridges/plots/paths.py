@@ -13,8 +13,8 @@ TRAJECTORIES = 8
 _CURVE_POINTS, _MOST_FRAMES = 1500, 48
 """The most points in a flow's whole curve, and in one period of it."""
 _MOST_SUBSTEPS, _MOST_EVALUATIONS = 64, 40_000
-_SETTLED, _SETTLED_ON_A_SWITCH = 1e-5, 1e-2
-"""A step this small, as a share of the extent, ends a simulation of no set length. A switch chatters."""
+_SETTLED = 1e-5
+"""A step this small, as a share of the extent, ends a simulation of no set length."""
 
 
 class Path(NamedTuple):
@@ -37,13 +37,17 @@ def simulate(problem: Problem, steps: int, until_settled: bool) -> list[Path]:
     samples = [np.concatenate([_starts(region, share, rng) for region in problem.initial])]
     count, substeps = len(samples[0]), _substeps(problem)
     parameters = sample_box(problem.parameters, rng, count, face_share=0.7)
-    steps = min(steps, _MOST_EVALUATIONS // (4 * substeps if problem.is_flow else 2))
+    evaluations = _MOST_EVALUATIONS * (4 if problem.plant.switches else 1)
+    steps = min(steps, evaluations // (4 * substeps if problem.is_flow else 2))
     noise = sample_box(problem.disturbances, rng, count * steps).reshape(
         steps, count, problem.disturbances.size
     )
-    least_move = (_SETTLED_ON_A_SWITCH if problem.plant.switches else _SETTLED) * problem.extent.unit
+    least_move = _SETTLED * problem.extent.unit
     for period in roll_out(problem, np.hstack([samples[0], parameters]), noise, substeps):
-        is_settled = np.all(abs(period.states - samples[-1]) < least_move)
+        move = abs(period.states - samples[-1])
+        if problem.plant.switches:  # At rest on a switch, a state still chatters by about one substep.
+            least_move = np.maximum(least_move, 2 * move / substeps)
+        is_settled = np.all(move < least_move)
         samples.append(period.states)
         if not period.ongoing.any() or (until_settled and is_settled and len(samples) > 3):
             break
