@@ -6,6 +6,7 @@ import numpy as np
 
 from jnbf.graph import OPERATIONS, Graph, GraphBuilder, Node, fuse
 from jnbf.graph.fusion import without_idle_units
+from jnbf.precision import is_traced
 from jnbf.problem import SampledFlow
 from jnbf.problem.plants import moving_units
 
@@ -25,8 +26,8 @@ def with_held_values(plant: SampledFlow) -> SampledFlow:
     ]
     if not (added := sum(int(units.sum()) for units in held) + len(plant.discrete)):
         return plant
-    graphs = _reading(field, held, added), _controller(plant, moving, held)
-    derivative, controller = (without_idle_units(fuse(graph)) for graph in graphs)
+    graphs = fuse(_reading(field, held, added)), fuse(_controller(plant, moving, held))
+    derivative, controller = (each if is_traced(each) else without_idle_units(each) for each in graphs)
     return replace(plant, derivative=derivative, controller=controller, update=None)
 
 

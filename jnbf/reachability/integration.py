@@ -1,36 +1,29 @@
 """One validated step of a differential equation, from a batch of zonotopes.
 
-The first coordinates are the state. The rest are held, so the zonotope keeps what they share with it.
-
-A step first proves a box that holds every solution throughout. A solution that left the box would have a
-first moment on its boundary, and until then Taylor's formula applies, which puts it strictly inside.
+The first coordinates are the state. The rest are held, so the zonotope keeps their links to it.
+Each rule guesses a trial box, and proves that no solution leaves it. docs/flows.md has the arguments.
 """
 
-from contextlib import suppress
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from jnbf.errors import InputError
-from jnbf.graph import OPERATIONS, Graph, GraphBuilder, Node, fuse
-from jnbf.graph.fusion import without_idle_units
+from jnbf.graph import Graph
 from jnbf.graph.operations import Numbers, Pair
 from jnbf.precision import EPSILON, UNDERFLOW
 from jnbf.reachability.affine_flows import AffineFlow, Integrals, moved, taylor_weights
 from jnbf.reachability.batches import put, select, take
 from jnbf.reachability.layers import Layers
 from jnbf.reachability.linearization import Linearization
-from jnbf.reachability.planes import PlaneBounds
+from jnbf.reachability.planes import PlaneBounds, extended
 from jnbf.reachability.surfaces import Sliding, surfaces_of
-from jnbf.reachability.taylor import Derivatives
+from jnbf.reachability.taylor import Series
+from jnbf.reachability.trial_boxes import shifted_box, swept, trial_box, with_held
 from jnbf.reachability.zonotope import Zonotope, times
 from jnbf.sets import Box
 
-_MOST_COEFFICIENTS = 1_000_000
-"""Of the graph of a series, beyond which a lower order is quicker."""
 _MARGIN = 0.1
-"""Of the motion in a step: the room that the trial box leaves for the remainder."""
+"""The room that a trial box leaves for the remainder, as a share of the motion in the step."""
 _STIFF_DECAY = 16
 """A plant is stiff if a state decays through this many time constants in a period."""
 MAY_DOUBLE = 1 / 20
@@ -52,33 +45,9 @@ class Substep(NamedTuple):
     error_ratio: Numbers
     """The error that a shorter step would lessen, as a share of what is allowed."""
     split_scores: Numbers
-    """By side, and last for the length of the step."""
+    """The error that is due to each side of the piece, and last to the length of the step."""
     decay: Numbers = None
     """The fastest rate at which a state damps itself, per second."""
-
-
-class Series(NamedTuple):
-    """The Taylor series of the solution."""
-
-    order: int
-    terms: Layers
-    """The derivatives of orders 1 to `order`."""
-    remainder: Layers
-    """Those of orders 1, 2 and `order + 1`."""
-
-    @classmethod
-    def of(cls, field: Graph, order: int) -> "Series | None":
-        """Of this order, or of a lower one if that is too large. None if there is none of order 2."""
-        derivatives, best = Derivatives(field), 0
-        with suppress(InputError):
-            for each in range(2, order + 1):
-                if sum(node.weights.size for node in derivatives.graph(each + 1).nodes) > _MOST_COEFFICIENTS:
-                    break
-                best = each
-        if not best:
-            return None
-        graphs = derivatives.graph(*range(1, best + 1)), derivatives.graph(1, 2, best + 1)
-        return cls(best, *(Layers(without_idle_units(fuse(graph))) for graph in graphs))
 
 
 class Integrator:
@@ -87,10 +56,10 @@ class Integrator:
     Args:
         field: From the state and what is held to dx/dt.
         unit: A length for each state, to compare their errors.
-        order: Of the series. With 0, every step is by linearisation.
+        order: That of the series. With 0, every step is by linearisation.
         sides: How many generators get split scores.
         period: The longest step.
-        initial: Boxes of starts. A solution may never cross the plane of one of their faces.
+        initial: Boxes of starts. Their faces are tried as planes that no solution crosses.
     """
 
     def __init__(
@@ -100,7 +69,7 @@ class Integrator:
         self.series = Series.of(self.field.graph, order)
         self._unit, self._sides, self._period = unit, sides, period
         self._has_edges = any(layer.operation.domain for layer in self.field.layers)
-        self._extended = Layers(_extended(self.field.graph)) if self._has_edges else self.field
+        self._extended = Layers(extended(self.field.graph)) if self._has_edges else self.field
         self._surfaces = surfaces_of(self._extended)
         self.plane_bounds = PlaneBounds(self._extended, self._surfaces, initial, self._has_edges)
 
@@ -145,7 +114,7 @@ class Integrator:
         down, up = total(xp.minimum(terms.lower, 0)), total(xp.maximum(terms.upper, 0))
         motion = self._evened(sets, up - down)
         room = _MARGIN * (motion + _MARGIN * (sets.upper - sets.lower)[:, :size])
-        trial = self._trial_box(sets, down - room, up + room)
+        trial = trial_box(sets, down - room, up + room)
         ranges = series.remainder.ranges(*trial)
         (slowest, least_bend, low), (fastest, most_bend, high) = (
             xp.split(ends, 3, axis=-1) for ends in (ranges.lower, ranges.upper)
@@ -168,20 +137,16 @@ class Integrator:
         )
         allowance = rounding * (up - down + remainder)
         steps = total(terms.lower) + last * low - allowance, total(terms.upper) + last * high + allowance
-        end = end.within(*self._shifted_box(sets, *steps))
+        end = end.within(*shifted_box(sets, *steps))
         bulge = powers[:, 1:2] / 4 * xp.maximum(-least_bend, most_bend)
         importance = (weights[..., None] / self._unit).reshape(len(weights), -1)
-        split_scores = xp.concatenate(
-            [linear.split_scores(importance), error @ (1 / self._unit)[:, None]], axis=-1
-        )
+        split_scores = self._split_scores(linear, importance, error)
         # In a stiff plant the box spreads much faster than the set moves, and the errors die as fast.
         allowed = accuracy * (motion + weights[:, :1] * (fastest - slowest) / 2) + unavoidable / 4
         error_ratio = xp.maximum(error / allowed, remainder / room).max(axis=-1)
         passage = self._passage(sets, seconds, end, trial, bulge, (slowest, fastest), is_smooth)
-        decay = _decay(terms.jacobian[:, :size, :size])
-        return Substep(
-            *passage, is_valid, xp.ones_like(is_valid), error_ratio, split_scores, decay
-        ), ~is_smooth
+        is_defined, decay = xp.ones_like(is_valid), _decay(terms.jacobian[:, :size, :size])
+        return Substep(*passage, is_valid, is_defined, error_ratio, split_scores, decay), ~is_smooth
 
     def _linearized_step(self, sets: Zonotope, seconds: Numbers, accuracy: Numbers) -> Substep:
         """As a linear equation, with a bounded input that covers what the linearisation misses."""
@@ -195,14 +160,14 @@ class Integrator:
             down, up = length * xp.minimum(ranges.lower, 0), length * xp.maximum(ranges.upper, 0)
             motion = self._evened(sets, up - down) + least_motion
             room = down - 3 * _MARGIN * motion, up + 3 * _MARGIN * motion
-            trial = self._trial_box(sets, *room)
+            trial = trial_box(sets, *room)
             ranges = field.ranges(*trial)
         down, up = length * ranges.lower, length * ranges.upper
-        box = self._shifted_box(sets, down, up)
+        box = shifted_box(sets, down, up)
         down, up = (1 + sets.rounding) * xp.minimum(down, 0), (1 + sets.rounding) * xp.maximum(up, 0)
         is_valid = ranges.holds & ((down > room[0]) & (up < room[1])).all(axis=-1)
 
-        linear = Linearization(field, self._swept(sets, down, up, trial), self._sides)
+        linear = Linearization(field, swept(sets, down, up, trial), self._sides)
         flow, travel = AffineFlow.of(linear, sets), xp.maximum(-down, up)
         end, truncation = flow.by_series(sets, seconds, travel)
         # No shorter step would remove the error that the start has for its own width.
@@ -243,7 +208,7 @@ class Integrator:
         length, field, still = seconds[:, None], self._extended, np.zeros_like(travel)
 
         def near(sets: Zonotope) -> Linearization:
-            return Linearization(field, self._swept(sets, still, still, self._trial_box(sets, still, still)))
+            return Linearization(field, swept(sets, still, still, trial_box(sets, still, still)))
 
         at_start = near(sets)
         input_, unavoidable, growth = linear.output.slack, at_start.output.slack, 0.0
@@ -267,26 +232,27 @@ class Integrator:
         down, up = flow.displacements(sets, Integrals.of(flow.square, seconds, self._unit))
         motion = self._evened(sets, up - down)
         room = down - 3 * _MARGIN * motion, up + 3 * _MARGIN * motion
-        trial = self._trial_box(sets, *room)
-        linear = Linearization(self.field, self._swept(sets, *room, trial), self._sides)
+        trial = trial_box(sets, *room)
+        linear = Linearization(self.field, swept(sets, *room, trial), self._sides)
         flow = AffineFlow.of(linear, sets)
         integrals = Integrals.of(flow.square, seconds, self._unit)
         down, up = flow.displacements(sets, integrals)
         is_valid = linear.holds & ((down > room[0]) & (up < room[1])).all(axis=-1)
-        lower, upper = self._shifted_box(sets, down, up)
-        end = flow.by_exponential(sets, integrals).within(lower, upper)
+        box = shifted_box(sets, down, up)
+        end = flow.by_exponential(sets, integrals).within(*box)
+        end, lower, upper, bulge = self._passage(sets, seconds, end, trial, up - down, linear.output[-2:])
+        passage = end, np.maximum(lower, box[0]), np.minimum(upper, box[1]), bulge
 
         error = times(np.maximum(flow.input - 1.5 * at_start.output.slack, 0), integrals.absolute)
         error_ratio = _error_ratio(error / motion, accuracy)
         if self.field.switches:
             is_valid &= ~linear.jumps.any(axis=-1)
         split_scores = self._split_scores(linear, integrals.absolute @ (1 / self._unit), error)
-        bulge, decay = (up - down) * (1 + sets.rounding), _decay(flow.square)
-        return Substep(end, lower, upper, bulge, is_valid, at_start.holds, error_ratio, split_scores, decay)
+        return Substep(*passage, is_valid, at_start.holds, error_ratio, split_scores, _decay(flow.square))
 
     def _is_defined(self, sets: Zonotope, lower: Numbers, upper: Numbers) -> Numbers:
-        """Whether the right side is, with the states in a box and what the sets hold."""
-        box = self._with_held(sets, lower[:, : self.size], upper[:, : self.size])
+        """Whether the right side is defined on a box of states, with what the sets hold."""
+        box = with_held(sets, lower[:, : self.size], upper[:, : self.size])
         if sets.xp is np and (holds := self.field.ranges(*box).holds).all():
             return holds
         return self.field.ranges(*box, sharp=True).holds
@@ -295,37 +261,11 @@ class Integrator:
         parts = [linear.split_scores(importance), error @ (1 / self._unit)[:, None]]
         return linear.sets.xp.concatenate(parts, axis=-1)
 
-    def _swept(self, sets: Zonotope, down: Numbers, up: Numbers, trial: Pair) -> Zonotope:
-        """A neighbourhood of the sets, each point moved by anything in [down, up]."""
-        xp, held = sets.xp, sets.xp.zeros_like(sets.center[:, self.size :])
-        shift, width = (
-            xp.concatenate([part / 2, held], axis=-1) for part in (down + up, up - down + UNDERFLOW)
-        )
-        center = sets.center + shift
-        slack = (sets.slack + width) * (1 + sets.rounding) + 2 * EPSILON * (abs(center) + abs(shift))
-        return sets._replace(center=center, slack=slack, lower=trial[0], upper=trial[1])
-
     def _evened(self, sets: Zonotope, motion: Numbers) -> Numbers:
-        """A length for each state, in which one that hardly moves borrows from the others."""
+        """The motion of each state, raised to at least a fiftieth of the largest, in units."""
         largest = (motion / self._unit).max(axis=-1, keepdims=True)
         rounding = 1e3 * sets.xp.finfo(motion.dtype).eps * abs(sets.center[:, : self.size])
         return motion + 0.02 * largest * self._unit + rounding + 1e10 * UNDERFLOW
-
-    def _shifted_box(self, sets: Zonotope, down: Numbers, up: Numbers) -> Pair:
-        lower, upper = sets.lower[:, : self.size], sets.upper[:, : self.size]
-        return (
-            lower + down - (2 * EPSILON * abs(lower) + sets.rounding * abs(down) + UNDERFLOW),
-            upper + up + (2 * EPSILON * abs(upper) + sets.rounding * abs(up) + UNDERFLOW),
-        )
-
-    def _trial_box(self, sets: Zonotope, down: Numbers, up: Numbers) -> Pair:
-        return self._with_held(sets, *self._shifted_box(sets, down, up))
-
-    def _with_held(self, sets: Zonotope, lower: Numbers, upper: Numbers) -> Pair:
-        return (
-            sets.xp.concatenate([lower, sets.lower[:, self.size :]], axis=-1),
-            sets.xp.concatenate([upper, sets.upper[:, self.size :]], axis=-1),
-        )
 
     def _passage(
         self,
@@ -347,8 +287,6 @@ class Integrator:
         least, most = (ends[:, : self.size] for ends in trial)
         box = xp.maximum(lower - beyond, least), xp.minimum(upper + beyond, most)
         if xp is np and self.plane_bounds.planes:
-            if is_smooth is None:
-                is_smooth = np.full(len(least), not self._has_edges and not self.field.switches)
             end, box = self.plane_bounds.tightened(sets, seconds[:, None], trial, end, box, is_smooth)
         return end, *box, bulge
 
@@ -360,18 +298,3 @@ def _error_ratio(share: Numbers, accuracy: Numbers) -> Numbers:
 
 def _decay(square: Numbers) -> Numbers:
     return -square.diagonal(axis1=-2, axis2=-1).min(axis=-1)
-
-
-def _extended(field: Graph) -> Graph:
-    """The same on its domain. Beyond it, each root and arcsine keeps its value at the edge."""
-    builder, places = GraphBuilder(field.input_size), [0]
-    for node in field.nodes:
-        node = replace(node, sources=tuple(places[source] for source in node.sources))
-        if domain := OPERATIONS[node.operation].domain:
-            limits = tuple(np.full(node.size, float(end)) for end in domain)
-            clipped = builder.add(replace(node, operation="clip", parameters=limits))
-            node = Node.exact(
-                node.operation, (clipped,), np.eye(node.size), np.zeros(node.size), node.parameters
-            )
-        places.append(builder.add(node))
-    return builder.build()

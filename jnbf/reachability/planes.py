@@ -3,12 +3,15 @@
 Any allowance for rounding would carry a set through such a plane. docs/flows.md has the argument.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from jnbf.graph import OPERATIONS, Graph, GraphBuilder, Node
 from jnbf.graph.operations import Pair
-from jnbf.reachability.layers import Layers
+from jnbf.reachability.batches import put, take
+from jnbf.reachability.layers import Layers, Ranges
 from jnbf.reachability.surfaces import Surface, advanced, ceilings
 from jnbf.reachability.zonotope import Zonotope
 from jnbf.sets import Box
@@ -50,6 +53,7 @@ class PlaneBounds:
         self._levels = np.repeat([level for _, level in cases], 2)
         self._cases = np.concatenate([free[:0], *cases.values()])
         self._rests = np.repeat([plane in resting for plane in cases], 2).astype(bool)
+        self._is_lipschitz = not has_edges and not field.switches
         self._is_continuous = ~_reads_a_switch(field)
 
     def _rests_on(self, state: int, level: float) -> bool:
@@ -59,6 +63,23 @@ class PlaneBounds:
         rates = self._field.graph.evaluate(points)[:, state]
         return bool((rates[:4] == 0).all() and rates[4:].any())
 
+    def _ranges(
+        self,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        cases: np.ndarray | None,
+        widths: np.ndarray,
+        length: np.ndarray,
+    ) -> Ranges:
+        """The rates. Sharp bounds are slow, and are only for where rounding may have carried one past 0."""
+        ranges = self._field.ranges(lower, upper, cases)
+        excess = np.minimum(-ranges.lower, ranges.upper)
+        if not (
+            rows := ((excess > 0) & (excess * length < 1e-6 * widths[:, : excess.shape[-1]])).any(axis=-1)
+        ).any():
+            return ranges
+        return put(ranges, rows, self._field.ranges(*take((lower, upper, cases), rows), sharp=True))
+
     def tightened(
         self,
         sets: Zonotope,
@@ -66,34 +87,33 @@ class PlaneBounds:
         trial: Pair,
         end: Zonotope,
         passage: Pair,
-        is_lipschitz: np.ndarray,
+        is_smooth: np.ndarray | None,
     ) -> tuple[Zonotope, Pair]:
-        """The end of a step, and the box that it passes through. `trial` holds that box in its interior."""
+        """The end of a step, and the box that it passes through. `trial` holds that box in its interior.
+
+        A Taylor step gives `is_smooth`, and has no use for the other rows.
+        """
         size, signs, level = end.size, self._signs, self._signs * self._levels
 
         def farthest(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
             return np.where(signs > 0, upper[:, self._states], -lower[:, self._states])
 
         start, passed = farthest(sets.lower, sets.upper), farthest(*passage)
-        on_face = is_lipschitz[:, None] & self._rests & (start <= level)
         is_crossed = (passed > level) & (passed[:, np.arange(len(level)) ^ 1] >= -level)
-        rows, sides = np.nonzero(is_crossed & (on_face | ~is_lipschitz[:, None]))
+        if is_lipschitz := is_smooth is not None or self._is_lipschitz:
+            is_crossed &= self._rests & (start <= level) & (True if is_smooth is None else is_smooth[:, None])
+        rows, sides = np.nonzero(is_crossed)
         if not len(rows):
             return end, passage
 
         # The part of the trial box beyond each plane or, where solutions are unique, just the plane.
-        each, states, signs, on_face = (
-            np.arange(len(rows)),
-            self._states[sides],
-            signs[sides],
-            on_face[rows, sides],
-        )
+        each, states, signs = np.arange(len(rows)), self._states[sides], signs[sides]
         lower, upper = trial[0][rows], trial[1][rows]
-        lower[each, states] = np.where((signs > 0) | on_face, self._levels[sides], lower[each, states])
-        upper[each, states] = np.where((signs < 0) | on_face, self._levels[sides], upper[each, states])
-        ranges = self._field.ranges(lower, upper, self._cases[sides], sharp=True)
+        lower[each, states] = np.where((signs > 0) | is_lipschitz, self._levels[sides], lower[each, states])
+        upper[each, states] = np.where((signs < 0) | is_lipschitz, self._levels[sides], upper[each, states])
+        ranges = self._ranges(lower, upper, self._cases[sides], trial[1][rows] - trial[0][rows], length[rows])
         rate = np.where(signs > 0, ranges.upper[each, states], -ranges.lower[each, states])
-        is_proved = ranges.holds & ~(on_face & (rate > 0))
+        is_proved = ranges.holds & ~(is_lipschitz & (rate > 0))
         bounds = np.array(ceilings(start[rows, sides], level[sides], rate, length[rows, 0]))
         # The axes: at the end and throughout; upper ends and minus the lower ends; rows; states.
         boxes = np.array([[end.upper, -end.lower], [passage[1], -passage[0]]])
@@ -105,7 +125,7 @@ class PlaneBounds:
         lower, upper = sets.lower[rows], sets.upper[rows]
         start = np.array([upper[:, :size], -lower[:, :size]])
         upper[:, :size], lower[:, :size] = boxes[1, 0, rows], -boxes[1, 1, rows]
-        ranges = self._field.ranges(lower, upper, sharp=True)
+        ranges = self._ranges(lower, upper, None, trial[1][rows] - trial[0][rows], length[rows])
         bound = advanced(start, np.array([ranges.upper, -ranges.lower]), length[rows])
         bound = np.where(ranges.holds[:, None] & self._is_continuous, bound, np.inf)
         boxes[:, :, rows] = np.minimum(boxes[:, :, rows], [bound, np.maximum(bound, start)])
@@ -114,6 +134,21 @@ class PlaneBounds:
         is_loose = (_LOOSE * (end.upper - end.lower) < 2 * end.radius) & (end.lower <= end.upper)
         is_loose &= np.isin(np.arange(len(is_loose)), rows)[:, None]
         return end.with_box_for(is_loose), (-boxes[1, 1], boxes[1, 0])
+
+
+def extended(field: Graph) -> Graph:
+    """The same function on its domain. Beyond it, each root and arcsine keeps its value at the edge."""
+    builder, places = GraphBuilder(field.input_size), [0]
+    for node in field.nodes:
+        node = replace(node, sources=tuple(places[source] for source in node.sources))
+        if domain := OPERATIONS[node.operation].domain:
+            limits = tuple(np.full(node.size, float(end)) for end in domain)
+            clipped = builder.add(replace(node, operation="clip", parameters=limits))
+            node = Node.exact(
+                node.operation, (clipped,), np.eye(node.size), np.zeros(node.size), node.parameters
+            )
+        places.append(builder.add(node))
+    return builder.build()
 
 
 def _reads_a_switch(field: Layers) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from jnbf.graph.operations import Numbers
+from jnbf.precision import is_traced
 from jnbf.problem import Problem, SampledFlow, SampledMap
 from jnbf.reachability.batches import join, put, select, take, update
 from jnbf.reachability.holding import next_sources, with_held_values
@@ -275,7 +276,7 @@ class FlowStepper(_Sampler):
 
 def _importance_of_inputs(problem: Problem, plant: SampledFlow, unit: np.ndarray) -> np.ndarray | None:
     """Roughly how far, in units, a change of 1 in each input moves the state within a period."""
-    if plant.controller is None:
+    if plant.controller is None or is_traced(plant.controller):
         return None
     point = problem.initial[0].box.times(problem.uncertainty).center
     point = np.append(point, inputs := plant.controller.evaluate(point))

@@ -1,17 +1,23 @@
 """The time derivatives of a flow's solution, as graphs, by differentiating the graph of its right side."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
 from jnbf.errors import InputError
-from jnbf.graph import OPERATIONS, Graph
+from jnbf.graph import OPERATIONS, Graph, fuse
+from jnbf.graph.fusion import without_idle_units
 from jnbf.graph.symbolic.assembly import assemble
 from jnbf.graph.symbolic.balls import Ball
 from jnbf.graph.symbolic.linear import affine
 from jnbf.graph.symbolic.tape import NO_UNIT, Entry, Forms, Tape
 from jnbf.graph.symbolic.tensor import Tensor
+from jnbf.reachability.layers import Layers
 
+_MOST_COEFFICIENTS = 1_000_000
+"""If the graph of a series has more, a lower order is quicker."""
 _SLOPES_OF_KINKS: dict[str, Callable[..., Tensor]] = {
     "relu": lambda z, y: z.apply("step"),
     "abs": lambda z, y: 2 * z.apply("step") - 1,
@@ -21,7 +27,7 @@ _SLOPES_OF_KINKS: dict[str, Callable[..., Tensor]] = {
 
 
 class Derivatives:
-    """x', x'', … as functions of the state and what is held. `field` gives x', and has no switch."""
+    """x', x'', … of the state and what is held. `field` gives x', and its switches count as constants."""
 
     def __init__(self, field: Graph) -> None:
         self._tape = Tape(field.input_size)
@@ -86,6 +92,30 @@ class Derivatives:
             raise InputError(f"The derivative of {entry.operation} is not known.")
         value = Tensor(self._tape, (size,), Forms.of_units(entry.units))
         return derivative(argument, value, *entry.parameters) * rate
+
+
+class Series(NamedTuple):
+    """The Taylor series of the solution."""
+
+    order: int
+    terms: Layers
+    """The derivatives of orders 1 to `order`."""
+    remainder: Layers
+    """Those of orders 1, 2 and `order + 1`."""
+
+    @classmethod
+    def of(cls, field: Graph, order: int) -> "Series | None":
+        """Of this order, or of a lower one if that is too large. None if there is none of order 2."""
+        derivatives, best = Derivatives(field), 0
+        with suppress(InputError):
+            for each in range(2, order + 1):
+                if sum(node.weights.size for node in derivatives.graph(each + 1).nodes) > _MOST_COEFFICIENTS:
+                    break
+                best = each
+        if not best:
+            return None
+        graphs = derivatives.graph(*range(1, best + 1)), derivatives.graph(1, 2, best + 1)
+        return cls(best, *(Layers(without_idle_units(fuse(graph))) for graph in graphs))
 
 
 def _settled(tensor: Tensor) -> Tensor:
