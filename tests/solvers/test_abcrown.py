@@ -201,7 +201,9 @@ def test_a_missing_install_is_reported_at_once(stand_in, monkeypatch, tmp_path):
 @needs_abcrown
 def test_the_real_one_reads_every_operation():
     builder = GraphBuilder(2)
-    names = [name for name in OPERATIONS if name not in ("erf", "real_power", "step", "sign", "floor", "round")]
+    names = [
+        name for name in OPERATIONS if name not in ("erf", "real_power", "step", "sign", "floor", "round")
+    ]
     graphs = [operation_graph(name, OPERATIONS[name]) for name in names]
     builder.linear({builder.apply(graph, 0): np.ones((1, 1)) for graph in graphs})
     graph, box = builder.build(), jnbf.Box([0.2, 0.2], [0.3, 0.3])

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from jnbf import Barrier, Box, Condition, InputError, Map, Problem, Region, barrier_conditions, check, trace
 from jnbf.graph import OPERATIONS, Graph, Node, fuse
 from jnbf.precision import float64
-from jnbf_bridges import MipVerifier, check_folder, save_result
+from jnbf_bridges import check_folder, save_result
 from jnbf_bridges.formats.networks.onnx.reader import read_onnx
 from jnbf_bridges.formats.networks.onnx.writer import condition_to_onnx, graph_to_onnx
 from jnbf_bridges.formats.results.export import export_conditions, has_rounding_controller
@@ -176,9 +176,9 @@ def test_a_float32_controller_is_not_exported_as_a_real_one(tmp_path):
     barrier = Barrier.from_graph(trace(lambda x: abs(x) - 1, 1), [[0.99999]])
     with pytest.raises(InputError, match="float32"):
         export_conditions(problem, barrier, tmp_path)
-    with pytest.raises(InputError, match="float32"):
-        make_verifier(ToolOptions(verifier="abcrown"), problem)
+    for name in ("abcrown", "highs"):
+        with pytest.raises(InputError, match="float32"):
+            make_verifier(ToolOptions(verifier=name), problem)
     assert not list(tmp_path.iterdir())
     conditions = barrier_conditions(problem, barrier)
     assert [each.name for each in conditions if has_rounding_controller(each)] == ["decrease"]
-    assert check(problem, barrier, verifier=MipVerifier()).status == "certified"

@@ -44,13 +44,13 @@ def make_verifier(options: ToolOptions, problem: Problem, *, activation: str = "
     """
     if options.verifier == "native":
         return None
-    if options.verifier == "abcrown":
+    if problem.precision != "real":
         from jnbf import InputError
-        from jnbf_bridges.formats.results.export import ROUNDING_CONTROLLER
+
+        raise InputError(f'Only the native verifier can prove precision = "float32", not {options.verifier}.')
+    if options.verifier == "abcrown":
         from jnbf_bridges.solvers.abcrown import AbcrownVerifier, require_boundable
 
-        if problem.precision != "real":
-            raise InputError(f"α,β-CROWN cannot prove this: {ROUNDING_CONTROLLER}. Use the native verifier.")
         for what, operations in _operations(problem, activation):
             require_boundable(operations, what)
         return AbcrownVerifier(options.abcrown, options.abcrown_python)

@@ -23,7 +23,5 @@ def unusable_numbers(condition: Condition, most_error: float) -> str:
         if not (sizes <= LARGEST_WEIGHT).all():
             return f"a weight is not finite, or is beyond {LARGEST_WEIGHT:g}, where solvers lose all accuracy"
         if not (errors <= most_error * np.maximum(sizes, 1.0)).all():
-            return (
-                "large weights cancel, so the exported model is not accurate enough to stand for the problem"
-            )
+            return "large weights cancel or a quantiser rounds, so the exported model is not accurate enough"
     return ""

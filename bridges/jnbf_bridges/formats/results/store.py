@@ -28,6 +28,7 @@ from jnbf_bridges.formats.results.contents import (
 )
 from jnbf_bridges.formats.results.folder import INDEX, reading, replace_files, writing
 from jnbf_bridges.formats.results.record import decode_record, encode_record, result_from_json, result_to_json
+from jnbf_bridges.formats.results.rounding import with_saved_rounding
 
 
 class FolderTaken(InputError):
@@ -52,7 +53,7 @@ def save_outcome(
     result: Result, folder: Path, replaces: Mapping[str, Any] | None = None, *, force: bool = True
 ) -> None:
     """`save_result`. Given the record that a run found at its start, it replaces no verdict but that one."""
-    record, certificates = _encode(result)
+    record, certificates = _encode(with_saved_rounding(result))
     with writing(folder):
         if not force:
             _check_empty(folder)

@@ -130,7 +130,7 @@ class MipVerifier:
     def _search(self, condition: Condition, goal: Goal, deadline: float) -> Outcome:
         network = read_onnx(condition_to_onnx(condition))
         graph = fuse(trace(network.function, network.input_size))
-        # ONNX cannot hold the weights' errors, from fusing or from float32, so the outputs carry them.
+        # ONNX cannot hold the weights' errors, so the outputs carry their effect.
         last = graph.nodes[-1]
         last = replace(last, bias_error=last.bias_error + export_error(condition.fused, condition.domain))
         graph = replace(graph, nodes=(*graph.nodes[:-1], last))
