@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
+from jnbf.certificates.barrier.barrier import Barrier
 from jnbf.certificates.findings import Counterexample as Counterexample
 from jnbf.certificates.findings import Finding as Finding
 from jnbf.certificates.findings import OpenCondition as OpenCondition
@@ -14,9 +15,6 @@ from jnbf.progress import OnProgress
 from jnbf.sets import Box
 from jnbf.settings import Settings
 from jnbf.verify.protocol import Verifier
-
-if TYPE_CHECKING:
-    from jnbf.certificates.barrier.barrier import Barrier
 
 
 @runtime_checkable
@@ -43,7 +41,7 @@ class Result:
     """What was proved or found, in words."""
     problem: Problem = field(repr=False)
     """The problem that was asked."""
-    barrier: "Barrier | None" = field(default=None, repr=False)
+    barrier: Barrier | None = field(default=None, repr=False)
     """The barrier that was proved, or the best candidate."""
     trajectory: Trajectory | None = field(default=None, repr=False)
     """When `unsafe`, the witness."""

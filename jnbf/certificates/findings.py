@@ -84,8 +84,6 @@ class Finding(NamedTuple):
         if self.status in ("unknown", "refuted"):
             return self
         theorem = self.theorem
-        if theorem is None and "barrier" in self.details:  # TRANSITION
-            return self
         if type(theorem) is not Theorem or theorem.problem is not problem or theorem.status != self.status:
             raise Unproved(f"`{self.status}` came with no proof for this problem")
         if theorem.assumes is not None and theorem.assumes is not verifier:

@@ -10,6 +10,7 @@ import jnbf
 from jnbf import Barrier, InputError, Result
 from jnbf_bridges import check_folder, load_problem, save_result
 from tests.formats.samples import HALVING, edited, write_problem
+from tests.tubes.loops import INF, by_tube, span
 
 DRIFTING = edited(HALVING, "0.5*x", "0.5*x + 1")
 
@@ -120,3 +121,15 @@ def test_a_result_beside_the_users_own_problem_toml(result, tmp_path):
     mine.write_text(DRIFTING)
     with pytest.raises(InputError, match=r"about problem_2\.toml"):
         check_folder(mine.parent)
+
+
+@pytest.mark.parametrize("row", [[-500.0, -500.0], [1.0, np.nextafter(2, 0)]], ids=["far off", "one float"])
+def test_large_rows_of_an_envelope_excuse_no_error_in_a_small_one(tmp_path, row):
+    problem = jnbf.Problem(lambda x: 2 * x, initial=span(1, 2), unsafe=span(-INF, 0), horizon=40)
+    save_result(by_tube(problem), folder := tmp_path / "out")
+    assert check_folder(folder).status == "certified"
+    envelope = json.loads((folder / "result.json").read_text())["envelope"]
+    envelope["lower"][0], envelope["upper"][0] = row[:1], row[1:]
+    change_record(folder, envelope=envelope)
+    with pytest.raises(InputError, match=r"claims more than the tube proves\. At step 0"):
+        check_folder(folder)

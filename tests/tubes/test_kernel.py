@@ -205,3 +205,14 @@ def test_a_certificate_that_vouches_for_itself():
             return Finding("certified", "Trust me.")
 
     assert jnbf.check(spike(), Boast()).status == "unknown"
+
+
+def test_a_search_cannot_bring_its_own_verifier(monkeypatch):
+    def gullible(condition, deadline):
+        return jnbf.Verdict("proved")
+
+    problem = Problem(lambda x: 2 * x, cube(2), cube(0.1), span(1, 2))
+    barrier = jnbf.Barrier.from_graph(jnbf.trace(lambda x: x - 0.5, 1), [[0.5]])
+    answering(monkeypatch, lambda context: barrier.check(context.problem, INF, gullible, None))
+    assert_refused(jnbf.prove(problem, KEY, method="barrier", falsify=False), "was not asked for")
+    assert jnbf.prove(problem, KEY, method="barrier", falsify=False, verifier=gullible).verifier == "gullible"

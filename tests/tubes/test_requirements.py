@@ -94,7 +94,9 @@ def test_a_requirement_is_proved_on_one_side_of_its_edge_and_broken_on_the_other
     assert proved.status == "certified", proved.message
     assert jnbf.check(holds, proved.certificate).status == "certified"
     assert jnbf.check(fails, proved.certificate).status != "certified"
-    assert re.search("the state may|No recurrent set", why_not(fails, 2 if name == "a goal far off" else 0.25))
+    assert re.search(
+        "the state may|No recurrent set", why_not(fails, 2 if name == "a goal far off" else 0.25)
+    )
     assert jnbf.prove(fails, KEY, method="tube", timeout=60).status == "unsafe"
 
 
@@ -212,3 +214,17 @@ def test_unsafe_names_the_requirement_and_the_time(problem, words):
     result = jnbf.prove(problem(), KEY)
     assert (result.status, result.method, result.envelope) == ("unsafe", None, None)
     assert words in result.message
+
+
+@pytest.mark.parametrize(
+    ("plant", "words"),
+    [
+        (Flow(lambda x, u: u, lambda x: -x, period=0.5), "samples too. The proof"),
+        (Flow(lambda x, u: u, lambda x: -x, period=0.5, sampled=False), "The feedback is continuous."),
+        (Flow(lambda x: -jnp.sign(x), period=0.5), "covers every Filippov solution"),
+        (jnbf.Map(lambda x, u: x + u, lambda x: -0.3 * x, precision="float32"), "rounding in float32"),
+    ],
+    ids=["sampled", "continuous", "switching", "float32"],
+)
+def test_the_claim_says_how_the_loop_was_read(plant, words):
+    assert words in by_tube(Problem(plant, initial=span(0.5, 1), safe=cube(2), horizon=2)).message
