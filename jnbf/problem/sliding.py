@@ -50,8 +50,11 @@ def _mixed(xp: ModuleType, field: Field, inner: Field, length: float, states: Nu
         return rates, now
     shares = xp.where(crosses, now / xp.where(crosses, now - later, 1), 1)
     first = shares.argmin(axis=-1, keepdims=True)
-    across = inner(states + length * (xp.take_along_axis(shares, first, -1) + _JUST_ACROSS) * rates)[0]
+    share = xp.take_along_axis(shares, first, -1)
+    across = inner(states + length * (share + _JUST_ACROSS) * rates)[0]
     back = field(states + length * across)[1]
     crosses, later, back = (xp.take_along_axis(each, first, -1) for each in (crosses, later, back))
     slides = crosses & (later * back <= 0)
-    return rates + xp.where(slides, later / xp.where(slides, later - back, 1) * (across - rates), 0), now
+    # A state that starts on the surface and leaves it is across for the whole step.
+    weight = xp.where(slides, later / xp.where(slides, later - back, 1), share < 1e-3)
+    return xp.where(weight > 0, rates + weight * (across - rates), rates), now

@@ -97,7 +97,7 @@ class Integrals(NamedTuple):
             exponential, total = exponential + term, total + size
             signed, absolute = signed + term / (k + 1), absolute + size / (k + 1)
         missed = _BASE_ORDER * rounding * total + 2 * _BASE_NORM**_BASE_ORDER / factorial(_BASE_ORDER)
-        arrays = exponential, missed, signed * length, missed * length, (absolute + missed) * length
+        arrays = [exponential, missed, signed * length, missed * length, (absolute + missed) * length]
 
         for count in range(int(np.nan_to_num(doublings).max())):
             exponential, missed, signed, error, absolute = arrays
@@ -110,7 +110,7 @@ class Integrals(NamedTuple):
                 (absolute + absolute @ bound) * (1 + 2 * rounding),
             )
             goes_on = (count < doublings)[:, None, None]
-            arrays = tuple(np.where(goes_on, new, old) for new, old in zip(doubled, arrays, strict=True))
+            arrays = [np.where(goes_on, new, old) for new, old in zip(doubled, arrays, strict=True)]
         return cls(*(each / scale for each in arrays[2:]))
 
 

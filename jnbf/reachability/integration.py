@@ -213,8 +213,9 @@ class Integrator:
         at_start = near(sets)
         input_, unavoidable, growth = linear.output.slack, at_start.output.slack, 0.0
         if self._surfaces and (sliding := Sliding.of(self._surfaces, field, linear, sets, length)):
-            slid = sliding.step(linear, sets, seconds, travel), *map(sliding.input, (linear, at_start))
-            end, input_, unavoidable = select(sliding.rows, slid, (end, input_, unavoidable))
+            end = select(sliding.rows, sliding.step(linear, sets, seconds, travel), end)
+            slid = sliding.input(linear), sliding.input(at_start)
+            input_, unavoidable = select(sliding.rows, slid, (input_, unavoidable))
             growth = times(sliding.growth, abs(sliding.directions))
         # No shorter step lessens a jump's error if the set lies across the surface from start to end.
         at_end = near(Zonotope.side_by_side([end, sets.coordinates(self.size, None)]))

@@ -74,7 +74,7 @@ class Layer:
         xp = module_of(least)
         if is_delicate(xp, self.operation, least, most):
             return sharpen(xp, self.node, self.operands(lows), self.operands(highs), least, most)
-        if self.node.operation != "identity" or not (self._is_copy | self._is_zero).any():
+        if self.node.operation not in ("identity", "clip") or not (self._is_copy | self._is_zero).any():
             return least, most
         low, high = (self.operands(ends)[..., self._copied] for ends in (lows, highs))
         least = xp.where(self._is_copy, xp.maximum(least, low), least)

@@ -1,7 +1,7 @@
 """A graph over zonotopes, as an affine map of its input plus one bounded error for each unit.
 
 The forward pass relaxes each unit on its argument's range, by the table of operations. The backward pass
-finds what each unit's error does to the outputs: that gives the new generators, and the blame.
+finds what each unit's error does to the outputs: that gives new generators, and split scores.
 """
 
 from functools import cached_property
@@ -51,7 +51,7 @@ class Linearization:
     Args:
         layers: The graph.
         sets: Its inputs.
-        sides: How many of the generators are sides of a piece, which can be blamed.
+        sides: How many of the generators are sides of a piece, and get split scores.
         cases: For each switch, a value that it is assumed to have, or NaN. The bounds then hold only at the
             points where it has that value.
     """
@@ -75,7 +75,7 @@ class Linearization:
         self.output = self._relaxed[-1].argument
         # Every value counts, read or not, so that an undefined one is never overlooked.
         self.holds = (xp.concatenate(self._extents, axis=-1) < LARGEST).all(axis=-1)
-        """Where it does not, the graph may be undefined or overflow, and the bounds mean nothing."""
+        """False where the graph may be undefined or overflow. The bounds then mean nothing."""
 
     def _packed(self, jacobian: Numbers, center: Numbers, slack: Numbers, magnitude: Numbers) -> Numbers:
         """The newest value as one array, so that a layer takes three matrix products."""
@@ -133,9 +133,9 @@ class Linearization:
         return reach, abs(generators[:, : self._sides] @ jacobian)
 
     def _lines(self, layer: Layer, argument: Argument) -> tuple[Numbers, Numbers, Numbers, Numbers]:
-        """The slope and the two offsets of the lines that hold each unit, and its doubt."""
+        """The slope and the two offsets of the lines that hold each unit, and its relaxation gap."""
         xp, operation = self._xp, layer.operation
-        slope, below, above, low, high = operation.relax(xp, *argument[-2:], *layer.node.parameters)
+        slope, below, above, low, high = layer.relax(*argument[-2:])
         gap = (above - below) / 2
         if operation.jumps and self._cases is not None:
             start = sum(each.node.size for each, _ in self.switches)
@@ -216,9 +216,9 @@ class Linearization:
         return np.less(*self.switch_values())
 
     def image(self, importance: Numbers = None) -> tuple[Zonotope, Numbers, Numbers]:
-        """The outputs, but for the generators of the units' errors; those generators; and the blame.
+        """The outputs without the units' errors, the generators of those errors, and the split scores.
 
-        The box allows for the errors. The blame, by side, weighs the error of each output by `importance`.
+        The box allows for the errors. The scores weigh the error of each output by `importance`.
         """
         xp, (errors, slack) = self._xp, self.errors()
         image = self.sets.mapped(self.output.center, self.output.jacobian, slack)
@@ -239,12 +239,12 @@ class Linearization:
         return image._replace(slack=(image.slack + absolute_sum(errors)) * (1 + self.rounding))
 
     def split_scores(self, importance: Numbers) -> Numbers:
-        """Like that of `image`, with no cancellation, for a fraction of the cost."""
+        """Like those of `image`, but with no cancellation, and much cheaper."""
         effects = self._effects(importance[:, None, :], absolute=True)
         return self._split_scores({index: effect[:, 0] for index, effect in effects.items()})
 
     def _split_scores(self, weights: dict[int, Numbers]) -> Numbers:
-        """Each side's share of each unit's doubt, weighted by what that does to the outputs."""
+        """Each side's share of each unit's relaxation gap, weighted by its effect on the outputs."""
         total = self._xp.zeros((len(self.sets.center), self._sides))
         for index, weight in weights.items():
             layer, relaxed = self._layers.layers[index], self._relaxed[index]
@@ -253,7 +253,7 @@ class Linearization:
         return total
 
     def sharp_outputs(self) -> Pair:
-        """Bounds on the outputs that are rounded only where the arithmetic is. They are dear."""
+        """Tighter but slower bounds on the outputs: exact operations get no allowance for rounding."""
         last = self._layers.layers[-1]
         operands = last.operands(self._lows), last.operands(self._highs)
         return sharpen(self._xp, last.node, *operands, self.output.lower, self.output.upper)

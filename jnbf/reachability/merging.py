@@ -11,7 +11,7 @@ from jnbf.reachability.zonotope import Zonotope
 _FEW_BRANCHES, _MOST_FRAMES = 6, 6
 _BOX_BONUS = 0.5
 _NEAR = 0.1
-"""Of their widths: two branches whose boxes differ by less are as good as one."""
+"""Two branches are joined if their boxes differ by less than this share of their widths."""
 
 
 def merged(front: Front, reducer: Reducer, unit: np.ndarray) -> Front:
@@ -48,7 +48,7 @@ def _pairs(sets: Zonotope, rows: np.ndarray, unit: np.ndarray) -> np.ndarray:
 
 
 def _hull(first: Zonotope, second: Zonotope, normal: np.ndarray, reducer: Reducer) -> Zonotope:
-    """That of the segments between them or, if it is not much larger, a box with a face along the switch.
+    """The hull of the segments between them or, if it is not much larger, a box with a face along the switch.
 
     The next switch cuts such a box exactly, so a set that slides along it does not grow.
     """

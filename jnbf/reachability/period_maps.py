@@ -26,7 +26,7 @@ from jnbf.sets import Box
 
 _ORDER, _MOST_SUBSTEPS, _CELLS, _BATCH = 3, 16, 512, 128
 _TOLERANCE = 3e-5
-"""For the remainders of a period together, as a share of the domain's radius."""
+"""The aim for the sum of a period's remainders, as a share of the domain's radius."""
 
 
 class PeriodMaps(NamedTuple):

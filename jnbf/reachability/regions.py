@@ -13,7 +13,7 @@ _SEPARATION_STEPS = 40
 
 
 class Shape:
-    """A region, ready to be held against zonotopes."""
+    """A region, prepared for tests against zonotopes."""
 
     def __init__(self, region: Region) -> None:
         (self.lower, self.upper), graph = region.box, region.graph
@@ -71,7 +71,7 @@ class Shape:
 
 
 def _separating_weights(excess: Zonotope) -> np.ndarray:
-    """What is left above 0 at the point with the least of it, by Nesterov's method. Any weights are sound."""
+    """The excess at the point that minimises it, found by Nesterov's method. Any weights are sound."""
     scale = absolute_sum(excess.generators) + excess.slack
     center, generators = (excess.center - excess.slack) / scale, excess.generators / scale[:, None, :]
     # Steps scaled by generator, since their lengths differ by orders of magnitude.

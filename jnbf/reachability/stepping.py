@@ -18,16 +18,16 @@ from jnbf.reachability.switching import by_cases
 from jnbf.reachability.zonotope import Zonotope
 
 FINEST_LEVEL = 34
-"""With `MAX_HORIZON`, every time is then exact in float64."""
+"""How often a period may be halved. Up to `MAX_HORIZON`, every time is then exact in float64."""
 MOST_SUBSTEPS = 2**14
-"""In one period. A plant that needs more is too stiff."""
+"""A plant that needs more steps in one period is too stiff."""
 MOST_BRANCHES = 64
-"""Of one piece. Beyond them, a bound covers both sides of a switch."""
+"""The most branches of one piece. Beyond that, one bound covers both sides of a switch."""
 _GRACE_SUBSTEPS = 600
 
 
 class Front(NamedTuple):
-    """Sets on their way. Their coordinates are the state and the parameters, and then what a flow holds."""
+    """Sets being propagated. Their coordinates are the state, the parameters, and what a flow holds."""
 
     sets: Zonotope
     piece: np.ndarray
@@ -37,7 +37,7 @@ class Front(NamedTuple):
     split_scores: np.ndarray
     """The errors so far: by side of the piece, and last those of the integration."""
     normal: np.ndarray
-    """Of the surface at which it last branched."""
+    """The normal of the surface at which it last branched."""
     step: np.ndarray
     """The periods that have ended."""
     phase: np.ndarray
@@ -52,7 +52,7 @@ class Move(NamedTuple):
     """A step that has been bounded, and is yet to be accepted."""
 
     front: Front
-    """Before the step. It has more rows than were given, if some have branched."""
+    """The sets before the step. There are more rows than were given, if some have branched."""
     substep: Substep
     length: np.ndarray
     """In periods."""
@@ -102,23 +102,14 @@ class _Sampler:
         self.states, self.carried = problem.size, problem.size + problem.parameters.size
         self.reducer = Reducer.of_order(self.carried, size, order)
         self.disturbances = tuple(map(np.array, problem.disturbances))
-        """Their ends. With a row for each set, they may differ between the sets."""
+        """Their lower and upper ends, which may have a row for each set."""
         self._branches = branches
 
     def _started(self, sets: Zonotope, piece: np.ndarray, accuracy: np.ndarray) -> Front:
         step, level, attempts = np.zeros((3, len(piece)), int)
         split_scores = np.zeros((len(piece), self.carried + 1))
-        return Front(
-            sets,
-            piece,
-            accuracy,
-            split_scores,
-            split_scores[:, 1:].copy(),
-            step,
-            np.zeros(len(piece)),
-            level,
-            attempts,
-        )
+        normal, phase = split_scores[:, 1:].copy(), np.zeros(len(piece))
+        return Front(sets, piece, accuracy, split_scores, normal, step, phase, level, attempts)
 
     def disturbed(self, sets: Zonotope) -> Zonotope:
         """The states and the parameters, followed by new disturbances."""
@@ -166,7 +157,7 @@ class MapStepper(_Sampler):
         return self._started(sets, piece, accuracy)
 
     def following(self, linear: Linearization, importance: Numbers = None) -> tuple[Zonotope, Numbers]:
-        """The sets one step later, and the blame."""
+        """The sets one step later, and the split scores."""
         image, errors, split_scores = linear.image(importance)
         sets = Zonotope.side_by_side([image, linear.sets.coordinates(self.states, self.carried)])
         return self.reducer.without_slack(self.reducer.with_errors(sets, errors), self.carried), split_scores
@@ -214,7 +205,7 @@ class FlowStepper(_Sampler):
         return front._replace(level=front.level + self.coarsest_level)
 
     def with_inputs(self, linear: Linearization, importance: Numbers = None) -> tuple[Zonotope, Numbers]:
-        """The controller's argument followed by its output, and the blame."""
+        """The controller's argument followed by its output, and the split scores."""
         image, errors, split_scores = linear.image(importance)
         sets = Zonotope.side_by_side([linear.sets, image])
         return self.reducer.with_errors(sets, errors, linear.sets.size), split_scores

@@ -121,7 +121,8 @@ class Sliding(NamedTuple):
         shape = 2, len(level), len(surfaces), -1
         boxes = (np.broadcast_to(end[:, None], (*shape[:3], sets.size)) for end in linear.sets[-2:])
         given = (*boxes, np.broadcast_to(cases[:, None], (*shape[:3], field.switches)))
-        sides = field.ranges(*(each.reshape(-1, each.shape[-1]) for each in given))
+        lower, upper, values = (each.reshape(-1, each.shape[-1]) for each in given)
+        sides = field.ranges(lower, upper, values)
         sides = Ranges(*(each.reshape(shape) for each in sides))
         outward = signs[..., None] * normals.mT
         rate = _most(outward[..., :size], sides.lower, sides.upper)

@@ -28,17 +28,15 @@ class Parts(NamedTuple):
     parents: np.ndarray
     """The row that each came from."""
     normals: np.ndarray
-    """Of the surface at which each was last split; 0 if it was not."""
+    """The normal of the surface at which each was last split; 0 if it was not."""
 
 
 def by_cases(layers: Layers, sets: Zonotope, reducer: Reducer, room: Room) -> Parts:
     parents, cases = np.arange(len(sets.center)), np.full((len(sets.center), layers.switches), np.nan)
     normals = np.zeros_like(sets.center)
-    is_staircase = np.array(
-        [layer.operation.pitch > 0 for layer in layers.layers if layer.operation.jumps for _ in layer.bias],
-        bool,
-    )
-    may_branch = ~is_staircase | (is_staircase.sum() <= _MOST_STAIRCASES)
+    jumps = [layer for layer in layers.layers if layer.operation.jumps]
+    pitches = np.array([getattr(layer.operation, "pitch", 0) for layer in jumps for _ in layer.bias])
+    may_branch = (pitches == 0) | (np.count_nonzero(pitches) <= _MOST_STAIRCASES)
     while True:
         linear = Linearization(layers, sets, reducer.sides, cases)
         if not layers.switches:

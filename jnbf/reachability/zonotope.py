@@ -1,4 +1,4 @@
-"""Batches of zonotopes, each met with a box. Every operation adds a bound on its own rounding.
+"""Batches of zonotopes, each intersected with a box. Every operation adds a bound on its own rounding.
 
 A sum of k products, in any order, is within k·2**-53 of exact, relative to the sum of their magnitudes.
 `Zonotope.rounding` is over four times that.
@@ -80,7 +80,7 @@ class Zonotope(NamedTuple):
         return self._replace(generators=self.generators[:, :kept], slack=slack)
 
     def within(self, lower: Numbers, upper: Numbers) -> "Zonotope":
-        """Its part in a box. Where there is none, the ends of its own box are reversed."""
+        """Its intersection with a box. If that is empty, some lower end exceeds its upper end."""
         xp = self.xp
         return self._replace(lower=xp.maximum(self.lower, lower), upper=xp.minimum(self.upper, upper))
 
@@ -121,5 +121,5 @@ def times(vectors: Numbers, matrices: Numbers) -> Numbers:
 
 
 def absolute_sum(rows: Numbers) -> Numbers:
-    """Over the last axis but one, where a product is several times quicker than NumPy's sum."""
+    """The sum of absolute values over the last axis but one. A product is quicker than NumPy's sum."""
     return module_of(rows).ones(rows.shape[-2], rows.dtype) @ abs(rows)
