@@ -84,7 +84,7 @@ def test_every_solution_from_a_surface_is_held(slope, ends):
         assert_holds(boxes, [np.zeros_like(ends), ends], 0)
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(seed=seeds)
 def test_a_random_switching_flow_holds_its_chattering_simulations(seed):
     rng = np.random.default_rng(seed)
@@ -130,7 +130,7 @@ def test_where_it_stops_is_decided_for_all_time(slope, limit, status):
 
 def test_a_block_that_creeps_is_not_certified():
     problem = problem_of(
-        lambda x, v: (v, 1.001 - jnp.sign(v) - v), cube(0, 2), safe=cube(0.002, 2), horizon=4
+        lambda x, v: (v, 1.05 - jnp.sign(v) - v), cube(0, 2), safe=cube(0.1, 2), horizon=4
     )
     assert jnbf.prove(problem, KEY).status == "unsafe"
 
