@@ -1,7 +1,7 @@
 """What is asked: a plant, its sets, and the requirements in time."""
 
-from jnbf.problem.loops import Flow
-from jnbf.problem.plants import Map, Plant, SampledFlow, SampledMap
+from jnbf.problem.loops import Flow, Map
+from jnbf.problem.plants import Plant, SampledFlow, SampledMap
 from jnbf.problem.problem import Problem
 from jnbf.problem.specification import MAX_HORIZON, Clause, Window
 

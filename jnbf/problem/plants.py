@@ -152,7 +152,6 @@ class SampledFlow:
 
 
 Plant = SampledMap | SampledFlow
-Map = SampledMap
 
 
 def moving_units(graph: Graph, size: int, discrete: tuple[int, ...] = ()) -> list[np.ndarray]:

@@ -65,7 +65,7 @@ def _apply(equation: Any, operands: list[Any]) -> list[Any]:
         return called(*operands)
     if primitive.name in _RULES and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):
         return [_RULES[primitive.name](*operands)]
-    factors = [atom.val for atom in equation.invars if isinstance(atom, Literal) and not atom.aval.shape]
+    factors = [atom.val for atom in equation.invars if isinstance(atom, Literal) and not jnp.ndim(atom.val)]
     if primitive.name == "mul" and any(abs(factor) < _ROUNDING for factor in factors):
         operands = jax.lax.stop_gradient(operands)
     results = primitive.bind(*operands, **parameters)

@@ -1,4 +1,4 @@
-"""Targets, discrete states, switches and continuous feedback: simulated and falsified, against closed forms."""
+"""Targets, discrete states, switches and continuous feedback, simulated and falsified."""
 
 import math
 from itertools import islice
@@ -23,7 +23,7 @@ def found(problem, effort=0):
 
 
 def delayed(limit=9.0, **options):
-    """x' = command, which takes -x one sample late: x is 1, 1, 0.5, 0, -0.25, -0.25, -0.125 at the samples."""
+    """x' is -x one sample late, so x is 1, 1, 0.5, 0, -0.25, -0.25, -0.125 at the samples."""
     loop = Flow(lambda x, u: x[1:], lambda x: -x[:1], 0.5, discrete=["command"], update=lambda x, u: u)
     options = {"safe": Box([-limit, -9], [9, 9])} | options
     return Problem(loop, initial=Box([1, 0], [1, 0]), horizon=3, states=["x", "command"], **options)
@@ -61,8 +61,10 @@ def test_a_block_with_dry_friction_stops_and_stays():
     problem, state = friction(1), np.array([0.0, 1.0])
     for _ in range(6):
         state = problem.step(state)
-    assert problem.plant.switches and state == pytest.approx([1 / 1.8, 0], abs=3e-3)
-    assert found(friction(0.56)) is None and found(friction(0.55)).time < 1.12
+    assert problem.plant.switches
+    assert state == pytest.approx([1 / 1.8, 0], abs=3e-3)
+    assert found(friction(0.56)) is None
+    assert found(friction(0.55)).time < 1.12
 
 
 def test_continuous_feedback_is_the_closed_differential_equation():
@@ -70,8 +72,10 @@ def test_continuous_feedback_is_the_closed_differential_equation():
         loop = Flow(lambda x, u: u, lambda x: -x, 2.5, sampled=sampled)
         return Problem(loop, initial=Box([1], [1]), safe=Box([0], [1]), horizon=2.5)
 
-    assert problem(False).step([1.0]) == pytest.approx(math.exp(-2.5)) and found(problem(False)) is None
-    assert problem(True).step([1.0]) == pytest.approx(-1.5) and found(problem(True))
+    assert problem(False).step([1.0]) == pytest.approx(math.exp(-2.5))
+    assert found(problem(False)) is None
+    assert problem(True).step([1.0]) == pytest.approx(-1.5)
+    assert found(problem(True))
 
 
 def halving(horizon, **options):
@@ -81,9 +85,11 @@ def halving(horizon, **options):
 
 
 def test_a_missed_deadline_is_found_only_if_there_is_one():
-    assert found(halving(5)) is None and found(halving(None)) is None
+    assert found(halving(5)) is None
+    assert found(halving(None)) is None
     miss = found(halving(4))
-    assert (miss.requirement, miss.time) == ("the target", 4) and (miss.states > 0.3).all()
+    assert (miss.requirement, miss.time) == ("the target", 4)
+    assert (miss.states > 0.3).all()
 
 
 def test_a_target_is_a_union_and_counts_at_any_sample():
@@ -95,7 +101,9 @@ def test_nothing_is_asked_after_the_target_but_its_own_sample_counts():
     assert found(halving(9, unsafe=Box([-1], [0.14]))) is None
     assert found(halving(9, unsafe=Box([-1], [0.16]))).requirement == "the unsafe set"
     leaves_later = Problem(lambda x: x + 1, Box([0], [5]), Box([0], [1]), target=Box([3], [5]))
-    assert leaves_later.stay and found(leaves_later) is None and first_exit(leaves_later) is None
+    assert leaves_later.stay
+    assert found(leaves_later) is None
+    assert first_exit(leaves_later) is None
 
 
 def test_a_sliver_of_starts_that_miss_the_deadline_is_found():
@@ -109,7 +117,8 @@ def test_a_flow_that_passes_through_the_target_between_samples_misses_it():
         loop = Flow(lambda x: jnp.ones(1), period=1.0)
         return Problem(loop, initial=Box([0], [0]), target=Box([1.2], [upper]), horizon=3)
 
-    assert found(problem(1.99)).time == 3 and found(problem(2.01)) is None
+    assert found(problem(1.99)).time == 3
+    assert found(problem(2.01)) is None
 
 
 @pytest.mark.parametrize(
@@ -155,8 +164,14 @@ def test_a_rollout_says_which_runs_go_on():
     ("make", "cause"),
     [
         (lambda: Flow(lambda x: x, period=1, discrete=[1]), "give both"),
-        (lambda: Flow(lambda x: x[:1], period=1, discrete=["y"], update=lambda x: x[1:]), "'y', which is none"),
-        (lambda: Flow(lambda x: x, period=1, discrete=[1], update=lambda x: x[1:]), "x1 is discrete.*impacts"),
+        (
+            lambda: Flow(lambda x: x[:1], period=1, discrete=["y"], update=lambda x: x[1:]),
+            "'y', which is none",
+        ),
+        (
+            lambda: Flow(lambda x: x, period=1, discrete=[1], update=lambda x: x[1:]),
+            "x1 is discrete.*impacts",
+        ),
         (lambda: Flow(lambda x: x[:1], period=1, discrete=[1], update=lambda x: x), "The update maps"),
         (lambda: Flow(lambda x, u: u, lambda x: x, 1, sampled=False, precision="float32"), "is sampled"),
         (lambda: Map(lambda x: x, precision="float32"), "the loop has none"),

@@ -1,6 +1,7 @@
 """A plant and its controller kept apart, and the controller's weights."""
 
 import pickle
+from itertools import pairwise
 
 import flax.linen as nn
 import jax
@@ -17,7 +18,7 @@ POINTS = np.random.default_rng(1).uniform(-1, 1, (20, 2))
 
 def layers(seed, widths=(2, 5, 1)):
     rng = np.random.default_rng(seed)
-    shapes = zip(widths, widths[1:], strict=False)
+    shapes = pairwise(widths)
     return [{"weight": rng.normal(size=shape) / 2, "bias": rng.normal(size=shape[1]) / 8} for shape in shapes]
 
 
@@ -57,7 +58,8 @@ def test_a_map_hands_on_the_disturbances_and_then_the_parameters():
     loop = Map(lambda x, u, w, p: x + u + 10 * w + 100 * p, lambda x, w, p: 1000 * w + 10000 * p)
     unit = Box([0], [1])
     problem = Problem(loop, initial=unit, safe=unit, disturbances=unit, parameters=unit)
-    assert problem.step([0.0], [1.0], [0.0]) == 1010 and problem.step([0.0], [0.0], [1.0]) == 10100
+    assert problem.step([0.0], [1.0], [0.0]) == 1010
+    assert problem.step([0.0], [0.0], [1.0]) == 10100
     assert problem.open_loop.controller.evaluate([0, 1, 0]) == 10000
 
 
@@ -122,7 +124,8 @@ def test_the_gradient_in_the_weights_matches_differences(kind, quantity):
         gradient = jax.jit(jax.grad(value))(layers(0))
         slope = sum(jax.tree.leaves(jax.tree.map(lambda a, b: float((a * b).sum()), gradient, direction)))
     ends = [value(jax.tree.map(lambda a, b, h=h: a + h * b, layers(0), direction)) for h in (1e-6, -1e-6)]
-    assert abs(slope) > 1e-3 and slope == pytest.approx((ends[0] - ends[1]) / 2e-6, rel=1e-4)
+    assert abs(slope) > 1e-3
+    assert slope == pytest.approx((ends[0] - ends[1]) / 2e-6, rel=1e-4)
 
 
 def test_a_problem_keeps_its_weights_through_pickle():
@@ -148,7 +151,7 @@ def test_mistakes_with_weights_are_named():
     with pytest.raises(InputError, match="has changed since"):
         problem.with_weights(weights)
     problem = problem_of(policy_of(layers(0)))
-    with pytest.raises(InputError, match="shapes of `problem.weights`"):
+    with pytest.raises(InputError, match="structure and the shapes"):
         problem.with_weights(layers(0, (2, 4, 1)))
     with pytest.raises(InputError, match="NaN"):
         problem.with_weights(jax.tree.map(lambda array: array * np.nan, layers(0)))
@@ -156,4 +159,4 @@ def test_mistakes_with_weights_are_named():
         Problem(lambda x: x, initial=START, safe=SAFE).with_weights([])
     rounded = problem_of(policy_of(layers(0)), precision="float32")
     with pytest.raises(InputError, match='precision "real"'):
-        jax.grad(lambda weights: jnbf.reach(rounded.with_weights(weights), START, 1).upper.sum())(layers(0))
+        jax.jit(lambda weights: jnbf.reach(rounded.with_weights(weights), START, 1).upper.sum())(layers(0))

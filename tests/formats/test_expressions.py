@@ -98,7 +98,7 @@ def test_a_long_sum_is_not_a_deep_one():
         ("P + 1", "Did you mean 'p'"),
         ("sinn(p)", "Did you mean 'sin'"),
         ("sinc(p)", "Choose from"),
-        ("arcsin(p)", "Did you mean 'asin'"),
+        ("arcsin(p)", "Write asin"),
         ("select(p, 1, 2)", "starts with a comparison"),
         ("select(0 < p < 1, 1, 2)", "one comparison"),
         ("sin", "is a function"),

@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from jnbf import InputError
 from jnbf_bridges import load_problem
 from jnbf_bridges.formats.problems.digest import problem_digest
-from jnbf_bridges.formats.problems.features import fits_format_1
+from jnbf_bridges.formats.problems.features import oldest_format
 from tests.formats.samples import CART, FLOW, SHEAR, edited, write_problem
 
 
@@ -57,7 +57,7 @@ def test_names_that_were_free_keep_their_meaning(load):
     problem = load(text)
     assert problem.step([1, 2]).tolist() == [-1, 2]
     assert problem.unsafe[0].box.lower.tolist() == [1, -1.5]
-    assert fits_format_1(problem)
+    assert oldest_format(problem) == 1
 
 
 def test_a_definition_serves_observe_and_where(load):
@@ -113,7 +113,7 @@ def test_the_digest_follows_every_key(load):
     ],
 )
 def test_format_1_holds_only_what_its_reader_knows(load, old, new, fits):
-    assert fits_format_1(load(edited(CART, old, new))) == fits
+    assert oldest_format(load(edited(CART, old, new))) == (1 if fits else 2)
 
 
 @pytest.mark.parametrize(
@@ -121,7 +121,18 @@ def test_format_1_holds_only_what_its_reader_knows(load, old, new, fits):
     [
         ("period = 0.1\n", "", "period: A flow needs it"),
         ("period = 0.1", "period = 0", "period must be a positive"),
-        ("[flow]", '[next]\np = "p"\nv = "v"\n[flow]', r"has \[next\] and \[flow\]"),
+        ("[flow]", '[next]\np = "p"\nv = "v"\n[flow]', r"'p' is in both \[flow\] and \[next\].*impacts"),
+        ('v = "force + gust"', "[next]", "'v' is in neither"),
+        ("[safe]", '[reset]\nv = "-v"\n[safe]', "Resets, such as impacts"),
+        ("[goal]", "[target]\nduring = [0, 1]", r"\[target\] during"),
+        (
+            "[goal]",
+            "[workspace]\np = [-3, 3]\nv = [0, 3]\n[target]\np = [4, 5]",
+            r"\[target\] p.*outside the work",
+        ),
+        ('"policy.onnx"', '"policy.onnx"\nprecision = "half"', 'precision: Expected "real" or "float32"'),
+        ('"policy.onnx"', '"policy.onnx"\noutput = []', "output: Give the name"),
+        ("horizon = 1\n\n[constants]", "[constants]\nhorizon = 1", r"\[constants\] horizon.*at the top"),
         ("[flow]", "[flow]\nperiod = 0.1", "'period' belongs at the top"),
         ("horizon = 1", "horizon = 1.05", "not a whole number of periods"),
         ("horizon = 1", "horizon = 1e9", "the limit is 100,000"),
@@ -139,8 +150,6 @@ def test_format_1_holds_only_what_its_reader_knows(load, old, new, fits):
         ("p = [-2, 2]", 'where = ["p <= -1", "p >= 1"]', "safe set is empty"),
         ("v = [0, 0.2]", "", "unbounded in v"),
         ("v = [0, 0.2]", "v = 0", r"\[initial\] v.*write \[0, 0\]"),
-        ("+ gust", "- sign(v)", r"\[flow\] v: The flow switches on the state"),
-        ("k*v", "floor(v)", r"\[flow\] v: The flow switches on the state"),
         ("k*v", "force", "'force' is defined below it"),
         ("pi/4", "start", "'start' is defined below it"),
         ("[1.8, 2.2]", "[1, inf]", r"\[parameters\] k.*finite"),

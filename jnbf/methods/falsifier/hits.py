@@ -19,6 +19,8 @@ _CLEAR_DEPTH = 1e-3
 """A state this far inside a violation, in units of the extent, is there on any machine."""
 _FREE_FAILURES, _MOST_FAILURES = 4, 10
 """After the first number of hits that could not be confirmed, only deeper ones are tried."""
+_MOST_STALLS = 2
+"""Hits that could not even be integrated again. After these the flow is taken to be too stiff."""
 _ZOOMS, _ZOOM_POINTS = 6, 32
 _FINE_TOLERANCE = 1e-11
 _CROSSING_GAP = 1e-7
@@ -43,6 +45,7 @@ class Hits:
         for clause, region in violations:
             self._regions.setdefault(clause, []).append(region)
         self._failed_depths: list[float] = []
+        self._stalls = 0
 
     def witness(self, rollouts: Rollouts, views: Mapping[Clause, View]) -> Trajectory | None:
         """The earliest clear hit comes first, then the deepest, and then the earliest of all."""
@@ -57,6 +60,8 @@ class Hits:
                 len(failed) >= _FREE_FAILURES and hit.depth <= 2 * max(failed)
             ):
                 continue
+            if self._stalls >= _MOST_STALLS:
+                break
             scenario = rollouts.starts[hit.lane], rollouts.disturbances[hit.lane]
             for time in self._times(rollouts, hit):
                 if found := witness(problem, *scenario, hit.clause, time, self._deadline):
@@ -120,6 +125,7 @@ class Hits:
         solution = Retraced(problem, *scenario, hit.time, longest, self._deadline)
         times = np.unique([onset := self._onset(solution, hit), hit.time])
         states = solution.at(times)
+        self._stalls += bool(np.isnan(states).all())
         # Nothing is asked of a flow later than just after it has left the workspace.
         counts = (times == onset) | problem.workspace.contains(states) | (hit.clause.kind == "stay")
         return times[counts & (self._depths(hit.clause, states) > 0)].tolist()

@@ -35,7 +35,7 @@ def is_plain_map(problem: Problem) -> bool:
 
 def oldest_format(problem: Problem) -> int:
     """The first format whose reader knows everything that the problem's files would say."""
-    return 3 if _needs_format_3(problem) else 1 if fits_format_1(problem) else 2
+    return 3 if _needs_format_3(problem) else 1 if _fits_format_1(problem) else 2
 
 
 def _needs_format_3(problem: Problem) -> bool:
@@ -57,7 +57,7 @@ def _needs_format_3(problem: Problem) -> bool:
     )
 
 
-def fits_format_1(problem: Problem) -> bool:
+def _fits_format_1(problem: Problem) -> bool:
     """Whether a reader of format 1 knows everything that the problem's files would say."""
     graphs = graphs_of((problem.plant, problem.initial, problem.unsafe))
     if not is_plain_map(problem) or any(n.operation not in _OPERATIONS for g in graphs for n in g.nodes):

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from jnbf.errors import InputError
-from jnbf.graph import Graph
 from jnbf.precision import float64
 from jnbf.problem import Problem
 from jnbf.sets import Box
@@ -108,10 +107,6 @@ class ProblemFile:
             "overrides": self.overrides,
             "allow_empty": self._confined,
         }
-
-    def controller(self, problem: Problem) -> Graph | None:
-        """For the problem that this file gave: from a point to the inputs, if there are any."""
-        return problem.open_loop.controller
 
     @contextmanager
     def _located(self) -> Iterator[None]:
