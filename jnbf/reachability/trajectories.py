@@ -9,7 +9,6 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from jnbf.problem import Problem
-from jnbf.reachability.batches import take
 from jnbf.reachability.regions import Shape
 from jnbf.reachability.stepping import FINEST_LEVEL, FlowStepper, MapStepper, stepper_for
 from jnbf.reachability.zonotope import Zonotope
@@ -31,11 +30,15 @@ class Enclosure(NamedTuple):
 
     @property
     def samples(self) -> Box:
-        return take(self.states, self.times % 1 == 0)
+        return rows_of(self.states, self.times % 1 == 0)
 
     @property
     def final(self) -> Box:
-        return take(self.states, -1)
+        return rows_of(self.states, -1)
+
+
+def rows_of(boxes: Box, rows: np.ndarray | slice | int) -> Box:
+    return Box(boxes.lower[rows], boxes.upper[rows])
 
 
 def enclose_trajectory(

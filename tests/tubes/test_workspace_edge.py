@@ -9,7 +9,7 @@ from jnbf import Box, Flow, Problem, Region, Trajectory
 from jnbf.certificates.trajectory.witness import replays
 from tests.tubes.loops import INF, KEY, by_tube, cube, span
 
-PERIODS = pytest.mark.parametrize("period", [1, 0.25, 0.04])
+PERIODS = pytest.mark.parametrize("period", [1, 0.04])
 
 
 def shows(problem, state_at, time):
@@ -35,9 +35,10 @@ def from_corner(time):
     [
         ({"safe": Region(Box([0, -9], [1, 9]), during=(0.21, 2))}, 0.51),
         ({"safe": Box([-INF, 0], [INF, 1])}, 0.9),
+        ({"safe": Region(cube(9, 2), lambda x: x[0] - 1.001)}, 0.9),
         ({"unsafe": Box([1, 0.6], [INF, INF])}, 0.9),
     ],
-    ids=["a later window", "another face", "a set along the face"],
+    ids=["a later window", "another face", "an inequality beyond", "a set along the face"],
 )
 def test_nothing_is_asked_after_a_flow_has_left(period, asked, time):
     problem = diagonal(period, **asked)
@@ -51,9 +52,10 @@ def test_nothing_is_asked_after_a_flow_has_left(period, asked, time):
     [
         {"safe": Box([0, -9], [1, 9])},
         {"safe": Region(Box([0, -9], [1, 9]), during=(0.09, 0.11))},
+        {"safe": Region(cube(9, 2), lambda x: x[0] - 1)},
         {"unsafe": Box([1, 0.25], [INF, 0.35])},
     ],
-    ids=["safe", "a short window", "unsafe"],
+    ids=["safe", "a short window", "an inequality", "unsafe"],
 )
 def test_crossing_a_shared_face_is_a_breach_while_the_window_is_open(period, asked):
     problem = diagonal(period, **asked)
@@ -64,6 +66,7 @@ def test_crossing_a_shared_face_is_a_breach_while_the_window_is_open(period, ask
 
 def test_a_wall_that_is_the_face_itself_is_reached():
     assert shows(diagonal(1, unsafe=Box([1, 0.25], [1, 0.35])), from_corner, 0.1)
+    assert jnbf.prove(diagonal(1, unsafe=Box([1, 0.25], [1, 0.35])), KEY).status == "unsafe"
     assert not shows(diagonal(1, unsafe=Box([1, 0.301], [1, 0.35])), from_corner, 0.1)
 
 

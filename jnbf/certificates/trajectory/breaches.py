@@ -7,10 +7,10 @@ import numpy as np
 from jnbf.graph import OPERATIONS, Graph
 from jnbf.problem import Clause, Problem, SampledFlow
 from jnbf.reachability import Enclosure, surely_breaks, surely_contains
-from jnbf.reachability.batches import take
 from jnbf.reachability.layers import Layers
 from jnbf.reachability.linearization import Linearization
 from jnbf.reachability.stepping import FINEST_LEVEL
+from jnbf.reachability.trajectories import rows_of
 from jnbf.reachability.zonotope import Zonotope
 from jnbf.sets import Box, Region
 
@@ -42,13 +42,13 @@ def flow_breaks(problem: Problem, clause: Clause, path: Enclosure, since: float)
     last = first + 1 + int(later[0]) if len(later) else len(stays)
     # If it leaves at all, it does so between those two times, and must break the clause as it does.
     is_open = clause.window.contains(path.times[[first, last]]).all()
-    exit_box = _hull(take(path.passages, slice(first, last)), take(path.states, last))
+    exit_box = _hull(rows_of(path.passages, slice(first, last)), rows_of(path.states, last))
     return is_broken and bool(is_open) and _breaks_on_leaving(problem, clause, exit_box)
 
 
 def _breaks_on_leaving(problem: Problem, clause: Clause, box: Box) -> bool:
     """Whether a flow that leaves the workspace within a box, by whichever face, breaks the clause then."""
-    (floor, ceiling), (least, most), discrete = problem.workspace, clause.region.box, _discrete(problem)
+    (floor, ceiling), (least, most), discrete = problem.workspace, _faces(clause.region), _discrete(problem)
     for side in range(problem.size):
         for face, far, shares in (
             (floor[side], box.lower[side], least[side] >= floor[side]),
@@ -62,6 +62,18 @@ def _breaks_on_leaving(problem: Problem, clause: Clause, box: Box) -> bool:
             if not surely_breaks(clause, _with_side(box, side, *ends)):
                 return False
     return True
+
+
+def _faces(region: Region) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of a region's box, moved in by each inequality that is a plain bound on one state."""
+    least, most = map(np.array, region.box)
+    if region.graph is not None and len(region.graph.nodes) == 1:
+        node = region.graph.nodes[0]
+        is_plain = (np.count_nonzero(node.weights, axis=-1) == 1) & ~node.weight_error.any(axis=-1)
+        for row in np.flatnonzero(is_plain & (node.bias_error == 0)):
+            least = np.where(node.weights[row] == -1, np.maximum(least, node.bias[row]), least)
+            most = np.where(node.weights[row] == 1, np.minimum(most, -node.bias[row]), most)
+    return least, most
 
 
 def crossing_spans(problem: Problem, clause: Clause, time: float) -> list[tuple[float, float]]:
@@ -78,9 +90,9 @@ def crossing_spans(problem: Problem, clause: Clause, time: float) -> list[tuple[
 def _crosses(problem: Problem, region: Region, path: Enclosure, first: int) -> bool:
     """Whether it meets a set too thin to hold an enclosure, by the intermediate value theorem."""
     before, after, passage = (
-        take(path.states, first),
+        rows_of(path.states, first),
         path.final,
-        _hull(take(path.passages, slice(first, None))),
+        _hull(rows_of(path.passages, slice(first, None))),
     )
     if _discrete(problem) and np.floor(path.times[first]) < np.floor(path.times[-1]):
         return False  # It may have jumped.
@@ -93,8 +105,8 @@ def _crosses(problem: Problem, region: Region, path: Enclosure, first: int) -> b
     graph = region.graph
     if graph is None or any(OPERATIONS[node.operation].jumps for node in graph.nodes):
         return False
-    sets = Zonotope.of_box(*(np.stack(ends) for ends in zip(before, after, passage, strict=True)))
-    linear = Linearization(Layers(graph), sets)
+    lower, upper = (np.stack(ends) for ends in zip(before, after, passage, strict=True))
+    linear = Linearization(Layers(graph), Zonotope.of_box(lower, upper))
     if not (linear.holds.all() and _inside(region.box, passage)):
         return False
     highest = linear.output.upper

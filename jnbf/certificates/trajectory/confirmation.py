@@ -13,7 +13,7 @@ from jnbf.certificates.trajectory.shadowing import shadow
 from jnbf.graph import Graph, GraphBuilder, Node
 from jnbf.problem import Clause, Problem
 from jnbf.reachability import Enclosure, enclose_trajectory, surely_breaks
-from jnbf.reachability.batches import take
+from jnbf.reachability.trajectories import rows_of
 from jnbf.sets import Box
 from jnbf.verify.condition import Condition
 from jnbf.verify.exact import violates_exactly
@@ -66,7 +66,7 @@ def confirm(
         if any(
             each and _shows(problem, clause, each, since) for each, since in chain([(path, time)], crossings)
         ):
-            bounds = take(path.states, np.append(np.flatnonzero(path.times % 1 == 0)[1 : len(times)], -1))
+            bounds = rows_of(path.states, np.append(np.flatnonzero(path.times % 1 == 0)[1 : len(times)], -1))
             return np.vstack([state, np.where(bounds.contains(simulated)[:, None], simulated, bounds.center)])
         guesses = np.array([simulated[-1], path.final.center])
         if not (spans or clause.kind == "target" or clause.broken_by(guesses).any()):
@@ -78,7 +78,7 @@ def _shows(problem: Problem, clause: Clause, path: Enclosure, since: float) -> b
     """Whether a flow breaks a clause, at its end or else after `since`, before the target ends the run."""
     if clause.kind == "target":  # If it has left the workspace on the way, that broke `stay`.
         return surely_running(problem, path.samples)
-    earlier = take(path.samples, slice(math.ceil(path.times[-1])))
+    earlier = rows_of(path.samples, slice(math.ceil(path.times[-1])))
     return surely_running(problem, earlier) and flow_breaks(problem, clause, path, since)
 
 
@@ -107,7 +107,7 @@ def _confirm_map(
     if (enclosure := enclose()) is not None and shows_it(enclosure.samples):
         return np.clip(states, *enclosure.samples)
     if clause.kind == "target" or (
-        problem.target and not (enclosure and surely_running(problem, take(enclosure.samples, slice(-1))))
+        problem.target and not (enclosure and surely_running(problem, rows_of(enclosure.samples, slice(-1))))
     ):
         return None
     nodes = problem.graph.nodes
