@@ -63,7 +63,7 @@ def of_nnx():
 
 def of_equinox():
     equinox = pytest.importorskip("equinox")
-    return equinox.nn.MLP(2, 16, 0, 0, final_activation=jax.nn.relu, key=KEY)
+    return equinox.nn.Sequential([equinox.nn.Linear(2, 16, key=KEY), equinox.nn.Lambda(jax.nn.relu)])
 
 
 @pytest.mark.parametrize("make", [plain, of_nnx, of_equinox])

@@ -10,7 +10,9 @@ import jnbf
 from jnbf import Box, InputError, Settings
 from jnbf.methods.barrier.learn.cuts import fitted_comparison
 from jnbf.methods.barrier.plan import Attempt, Plan
+from jnbf.methods.barrier.rounds import BarrierSearch
 from jnbf.methods.barrier.scope import Narrowing, Scope, ScopeChooser
+from jnbf.methods.protocol import Context
 from tests.core.systems import halving, spiral
 
 DEFAULTS, PLAIN, LONG = Settings(), Attempt(None, 0), Attempt(Narrowing(0.9, 0.3), 0)
@@ -36,7 +38,7 @@ def next_settings(plan, given=DEFAULTS, order="never"):
         (["hidden", "many"], 1),
     ],
 )
-def test_weights_are_kept_for_as_long_as_they_show_promise(failures, restarts):
+def test_weights_are_kept_for_as_long_as_they_come_near(failures, restarts):
     assert after(*failures).restarts == restarts
 
 
@@ -82,7 +84,7 @@ def test_plain_and_narrow_attempts_take_turns_after_a_head_start(order, kinds):
     assert len(set(attempts)) == 40
 
 
-def test_the_promise_rises_at_the_verifier_and_falls_with_each_restart():
+def test_the_priority_rises_at_the_verifier_and_falls_with_each_restart():
     assert (
         after("hidden").priority
         > Plan().priority
@@ -99,6 +101,14 @@ def test_the_lookahead_follows_the_rate_of_contraction():
 
     for rate in (0.5, 0.9, 0.98):
         assert lookahead(rate) == pytest.approx(np.log(0.1) / np.log(rate), rel=0.1, abs=1)
+
+
+@pytest.mark.parametrize(("noise", "is_short"), [(0.01, False), (0.1, True)])
+def test_under_large_disturbances_one_step_goes_first(noise, is_short):
+    sets = {"initial": Box([-1], [1]), "safe": Box([-9], [9]), "disturbances": Box([-noise], [noise])}
+    problem = jnbf.Problem(lambda x, w: 0.9 * x + w, **sets)
+    search = BarrierSearch(Context(problem, DEFAULTS, np.zeros(2, np.uint32), np.inf))
+    assert (search._next_scope().lookahead == 1) == is_short
 
 
 def test_a_chosen_domain_holds_the_trajectories_and_leaves_out_a_second_equilibrium():

@@ -10,8 +10,8 @@ Failure = Literal["many", "few", "hidden", "stalled"]
 """Many samples violate a condition; few do, or only the attack wins; only the verifier finds a
 counterexample; or the proof runs out of its budget."""
 
-Order = Literal["never", "later", "first"]
-"""When the restarts turn to a lookahead and a narrow domain."""
+Order = Literal["never", "later", "first", "short"]
+"""When the restarts turn to a narrow domain and a lookahead. `short` is `first`, beginning with one step."""
 
 _NETWORKS = [(DEFAULT_HIDDEN, DEFAULT_OUTPUTS), ((48, 48), 3), ((64, 64, 32), 4)]
 _COMPARISONS = [(-0.25, -0.5), (-0.02, -0.02), (0.0, -0.1), (0.5, -0.5)]
@@ -22,9 +22,11 @@ _LONG = [Narrowing(0.8, 0.12, 4), Narrowing(0.45, 0.2, 4), Narrowing(1.4, 0.08, 
 _SHORT = [Narrowing(0.6), Narrowing(0.9, lookahead=4), Narrowing(0.35, lookahead=2)]
 _NARROWINGS = {
     "first": [*_LONG[:2], _SHORT[1], _LONG[2], _SHORT[0]],
+    "short": [Narrowing(0.9), _SHORT[0], _LONG[0], _SHORT[1], _LONG[1], _SHORT[2], _LONG[2]],
     "later": [each for pair in zip(_SHORT, _LONG, strict=True) for each in pair],
 }
-"""With many states only a long lookahead keeps the proof small. With few, a short one serves more loops."""
+"""With many states only a long lookahead keeps the proof small. With few, a short one serves more loops.
+So it does under large disturbances, since each step ahead adds their ranges to the proof."""
 _HEAD_START = 3
 _MOST_MISSES = 3
 _MOST_VERIFIED_ROUNDS = 24
@@ -71,7 +73,7 @@ class Plan(NamedTuple):
         is_other = order != "never" and turn >= 0 and turn % 2 == 0
         others = 0 if order == "never" else max(0, (turn + 1) // 2)
         number = others if is_other else self.restarts - others
-        if is_other == (order == "first"):
+        if is_other == (order in ("first", "short")):
             return Attempt(None, number)
         cycles, place = divmod(number, len(_NARROWINGS[order]))
         return Attempt(_NARROWINGS[order][place], cycles)

@@ -143,7 +143,9 @@ class BarrierSearch:
             return "never"
         is_hard = problem.size >= _MANY_STATES or not problem.has_workspace
         is_asked = (settings.lookahead or 1) > 1 or settings.domain not in (None, "workspace")
-        return "first" if is_asked or (is_hard and self.scopes.survey.rest is not None) else "later"
+        if not is_asked and not (is_hard and self.scopes.survey.rest is not None):
+            return "later"
+        return "short" if problem.disturbances.size and self.scopes.survey.keeps_moving else "first"
 
     @property
     def _attempt(self) -> Attempt:

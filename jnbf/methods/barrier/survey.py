@@ -6,14 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jnbf.problem import Problem, SampledFlow
+from jnbf.problem import Problem
 from jnbf.sets import Box, sample_box, sample_region
+from jnbf.simulation import paths, random_disturbances, substeps_for
 
 _TRAJECTORIES = 512
 _CORNER_SHARE = 0.9
 """The extremes of a reachable set come from the corners of the initial set and of the disturbances."""
 _FIRST_WINDOW, _LEAST_STEADY_WINDOW, _LAST_WINDOW = 16, 128, 1024
 _MOST_SUBSTEPS = 16
+_RESTLESS = 0.25
 _FAR = 1e6
 """With no workspace, a state this many times the problem's extent away counts as lost."""
 
@@ -24,6 +26,11 @@ class Survey(NamedTuple):
     hull: Box
     rest: Box | None
     """The box round the late states; None if some trajectory leaves the workspace or diverges."""
+
+    @property
+    def keeps_moving(self) -> bool:
+        """Whether, in some state, the late trajectories still fill much of the hull."""
+        return self.rest is not None and bool((self.rest.radius > _RESTLESS * self.hull.radius).any())
 
     @classmethod
     def of(cls, problem: Problem, rng: np.random.Generator) -> "Survey":
@@ -59,17 +66,10 @@ class Survey(NamedTuple):
 
 def trajectories(problem: Problem, states: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
     """The states after each step. Half of them keep their first disturbance, which drives them far."""
-    plant, count = problem.fused_plant, len(states)
-    substeps = 1
-    held = sample_box(problem.uncertainty, rng, count, _CORNER_SHARE)
-    if isinstance(plant, SampledFlow):
-        substeps = plant.substeps_for(np.hstack([states, held])[:32], 1e-4, _MOST_SUBSTEPS)
-    while True:
-        if problem.disturbances.size:
-            noise = sample_box(problem.disturbances, rng, count // 2, _CORNER_SHARE)
-            held[: count // 2, problem.parameters.size :] = noise
-        states = plant.path(np.hstack([states, held]), substeps)[:, -1]
-        yield states
+    starts = np.hstack([states, sample_box(problem.parameters, rng, len(states), _CORNER_SHARE)])
+    disturbances = random_disturbances(problem.disturbances, rng, len(starts), face_share=_CORNER_SHARE)
+    substeps = substeps_for(problem, starts[:32], _MOST_SUBSTEPS)
+    return (path[:, -1] for path in paths(problem, starts, disturbances, substeps))
 
 
 def overshoots(problem: Problem, domain: Box, rest: Box, rng: np.random.Generator) -> Iterator[float]:

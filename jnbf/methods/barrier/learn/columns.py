@@ -59,6 +59,8 @@ class GraphOnColumns:
             argument = affine(jnp.concatenate([values[source] for source in node.sources]))
             if node.operation == "product":
                 values.append(argument[: node.size] * argument[node.size :])
+            elif OPERATIONS[node.operation].arity > 1:
+                values.append(OPERATIONS[node.operation].value(jnp, argument.T).T)
             elif node.operation == "relu":  # The gradient of `maximum` spends time on ties.
                 values.append(jax.nn.relu(argument))
             else:
