@@ -11,6 +11,7 @@ nav:
       - From MATLAB or ARCH-COMP: matlab.md
       - Tube or barrier: choosing.md
       - After "unknown": unknown.md
+      - Margins: margins.md
       - Sweeps: sweeps.md
       - The Python API: python.md
       - Notebook: notebook.ipynb

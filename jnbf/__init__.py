@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from jnbf.certificates.barrier.barrier import Barrier
 from jnbf.certificates.barrier.conditions import Requirement, barrier_conditions, requirements
 from jnbf.errors import InputError, UnsupportedOperation
-from jnbf.events import Checkpoint, Finished, Progress
+from jnbf.events import Checkpoint, Finished, Improved, Progress
 from jnbf.graph import Graph, trace
 from jnbf.methods.barrier.algorithm import BarrierLearning, LearningState, Round
 from jnbf.methods.barrier.fine_tuning import FineTuning, fine_tune
@@ -22,9 +22,10 @@ from jnbf.methods.tube.certificate import Tube
 from jnbf.problem import Flow, Problem
 from jnbf.problem.loops import Map
 from jnbf.reachability import reach
-from jnbf.result import Certificate, Counterexample, OpenCondition, Result
+from jnbf.result import Certificate, Counterexample, Margin, OpenCondition, Result
 from jnbf.search.api import certify, prove, sweep
 from jnbf.search.checking import check
+from jnbf.search.margins import margin
 from jnbf.sets import Box, Region
 from jnbf.settings import Settings
 from jnbf.verify.bounds import bounds, node_bounds
@@ -64,10 +65,12 @@ __all__ = [
     "Finished",
     "Flow",
     "Graph",
+    "Improved",
     "InputError",
     "Learner",
     "LearningState",
     "Map",
+    "Margin",
     "NativeVerifier",
     "OpenCondition",
     "Problem",
@@ -94,6 +97,7 @@ __all__ = [
     "falsify",
     "fine_tune",
     "init_barrier",
+    "margin",
     "node_bounds",
     "prove",
     "reach",

@@ -23,6 +23,16 @@ class Checkpoint:
 
 
 @dataclass(frozen=True, eq=False)
+class Improved:
+    """A search whose answer improves with time has a better one, which stands if it is stopped."""
+
+    run: int
+    """The run's place in a sweep; 0 outside one."""
+    result: Result
+    """The answer so far. Give it back as `resume`."""
+
+
+@dataclass(frozen=True, eq=False)
 class Finished:
     """A run has ended."""
 
@@ -32,5 +42,5 @@ class Finished:
     """Its verdict."""
 
 
-Event = Progress | Checkpoint | Finished
+Event = Progress | Checkpoint | Improved | Finished
 OnEvent = Callable[[Event], None]

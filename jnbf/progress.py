@@ -31,6 +31,10 @@ class Progress:
     """The share of the initial set that a tube has settled."""
     pieces: int | None = None
     """How many pieces the tube has."""
+    work: float | None = None
+    """What the run's searches have done, in nominal seconds, which are the same on any machine."""
+    factor: float | None = None
+    """The factor that `margin` is trying."""
 
 
 OnProgress = Callable[[Progress], None]

@@ -32,6 +32,20 @@ class Certificate(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
+class Margin:
+    """How far some ranges may be stretched about their middles. A factor of 1 is the problem as it stands."""
+
+    certified: float | None
+    """The largest factor that was proved, if any was."""
+    unsafe: float | None
+    """The least factor at which a trajectory was proved to break a requirement, if there is one."""
+    scaled: tuple[str, ...] = ()
+    """The names of the ranges."""
+    witness: Trajectory | None = field(default=None, repr=False)
+    """That trajectory."""
+
+
+@dataclass(frozen=True, eq=False)
 class Result:
     """A verdict, with its evidence. `prove`, `certify`, `sweep` and `check` give one."""
 
@@ -69,6 +83,8 @@ class Result:
     """With a tube, a box for each sampling instant, as rows. With no horizon, the last holds ever after."""
     time_may_help: bool = False
     """When `unknown`, whether a method was still making progress when it was stopped."""
+    margin: Margin | None = None
+    """From `jnbf.margin`, the factors that it found."""
 
     def __post_init__(self) -> None:
         # `barrier` leads, so that replacing it replaces the certificate.

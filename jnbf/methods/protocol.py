@@ -65,7 +65,7 @@ class Context:
 
     def enter(self, stage: Stage, round_number: int = 0, **figures: Any) -> Progress:
         """Begin a stage and report it, if there is time left."""
-        progress = Progress(self.run, round_number, stage, self.check_time(), **figures)
+        progress = Progress(self.run, round_number, stage, self.check_time(), work=self.work, **figures)
         self.watch.switch(stage)
         if self.on_event is not None:
             self.on_event(progress)

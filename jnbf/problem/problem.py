@@ -65,6 +65,7 @@ class Problem:
         size: The number of states.
         has_workspace: Whether one was given.
         is_flow: Whether the plant is a differential equation.
+        precision: Of the controller's arithmetic: `real` or `float32`.
 
     Raises:
         InputError: A set, a time or a function is not valid, or a set is empty.
@@ -72,7 +73,7 @@ class Problem:
 
     def __init__(
         self,
-        step: Callable[..., Any] | Graph | Map | Flow,
+        step: Callable[..., Any] | Graph | Map | Flow | ClosedLoop,
         workspace: Box | None = None,
         initial: Sets = (),
         unsafe: Sets = (),
@@ -127,7 +128,7 @@ class Problem:
         Settings().replace(**self.overrides)
         self.source = source
 
-        self.is_flow = isinstance(step, Flow)
+        self.is_flow = isinstance(step.plant if isinstance(step, ClosedLoop) else step, Flow | SampledFlow)
         self.period = _period(step, period)
         self.steps = None if horizon is None else periods_of(horizon, self.period)
         """The horizon in periods; None for all time."""
@@ -163,11 +164,17 @@ class Problem:
         if not allow_empty:
             self.refuse_empty_sets()
 
-        names = (self.states, self.parameter_names, self.disturbance_names)
-        signature = Signature(*names, parameters is not None, disturbances is not None)
-        loop = step if isinstance(step, Map | Flow) else Map(step)
-        self.precision = loop.precision
-        self._loop = ClosedLoop.of(loop, signature, self._sample_points())
+        self._asked: dict[str, Any] = {role: sets[role] for role in given} | {"stay": stay}
+        self.restated: frozenset[str] = frozenset()
+        """What `replace` has changed since the problem was read from its `source`."""
+        if isinstance(step, ClosedLoop):
+            self._loop = step
+        else:
+            names = (self.states, self.parameter_names, self.disturbance_names)
+            signature = Signature(*names, parameters is not None, disturbances is not None)
+            loop = step if isinstance(step, Map | Flow) else Map(step)
+            self._loop = ClosedLoop.of(loop, signature, self._sample_points())
+        self.precision = self._loop.precision
         self.plant: Plant = self._loop.plant
         """The exact graphs of the closed loop."""
 
@@ -205,6 +212,21 @@ class Problem:
         other._loop = self._loop.with_weights(weights)
         other.plant, other.source = other._loop.plant, None  # The files hold the old weights.
         vars(other).pop("fused_plant", None)
+        return other
+
+    def replace(self, **changes: Any) -> "Problem":
+        """The same loop with another `initial`, `disturbances`, `parameters` or `stay`.
+
+        Raises:
+            InputError: Something else is to change, a box has another size, or a set is not valid.
+        """
+        for name in sorted(changes.keys() - {"initial", "disturbances", "parameters", "stay"}):
+            raise InputError(f"replace changes initial, disturbances, parameters or stay, and not {name}.")
+        kept = ("horizon", "period", "disturbances", "parameters", "overrides", "source")
+        names = ("states", "disturbance_names", "parameter_names")
+        arguments = {name: getattr(self, name) for name in (*kept, *names)} | self._asked | changes
+        other = Problem(self._loop, self.workspace if self.has_workspace else None, **arguments)
+        other.restated = self.restated.union(changes)
         return other
 
     def in_target(self, states: np.ndarray) -> np.ndarray:

@@ -126,7 +126,7 @@ def prove(
     Raises:
         InputError: An argument is not valid, or the method cannot take the problem.
     """
-    seed = _Seed(0, _key_data(key, batched=False), _resolved(problem, settings, overrides), resume)
+    seed = _Seed(0, key_data(key, batched=False), resolved(problem, settings, overrides), resume)
     methods, tools = chosen_methods(problem, method), _tools(verifier, learner, basis, optimizer, loss)
     with float64():
         ((_, outcome),) = _Chunk(problem, methods, [seed], 1, tools, on_event).outcomes()
@@ -228,14 +228,14 @@ def sweep(
     Raises:
         InputError: An argument is not valid, or the method cannot take the problem.
     """
-    rows = _key_data(keys, batched=True)
+    rows = key_data(keys, batched=True)
     each = list(settings) if isinstance(settings, Sequence) else [settings] * len(rows)
     if len(each) != len(rows):
         raise InputError(f"There are {len(rows)} keys but {len(each)} settings.")
     if not isinstance(chunk_size, int) or chunk_size < 1:
         raise InputError(f"chunk_size must be a whole number of at least 1, not {chunk_size!r}.")
     seeds = [
-        _Seed(run, row, _resolved(problem, given, overrides), (resume or {}).get(run))
+        _Seed(run, row, resolved(problem, given, overrides), (resume or {}).get(run))
         for run, (row, given) in enumerate(zip(rows, each, strict=True))
     ]
     methods, tools = chosen_methods(problem, method), _tools(verifier, learner, basis, optimizer, loss)
@@ -280,7 +280,7 @@ def _tools(verifier: Any, learner: Any, basis: Any, optimizer: Any, loss: Any) -
     }
 
 
-def _resolved(problem: Problem, settings: Settings | None, overrides: Mapping[str, Any]) -> Settings:
+def resolved(problem: Problem, settings: Settings | None, overrides: Mapping[str, Any]) -> Settings:
     if not isinstance(problem, Problem):
         raise InputError(f"The first argument must be a jnbf.Problem, not {type(problem).__name__}.")
     if settings is None:
@@ -290,7 +290,7 @@ def _resolved(problem: Problem, settings: Settings | None, overrides: Mapping[st
     return settings.replace(**overrides)
 
 
-def _key_data(keys: Any, batched: bool) -> np.ndarray:
+def key_data(keys: Any, batched: bool) -> np.ndarray:
     """The bits of one key, or of each of several."""
     if is_traced(keys):
         raise InputError(

@@ -42,6 +42,8 @@ def test_the_synopsis_has_every_option_and_the_page_every_example():
     synopsis = {text.split()[0]: text for text in blocks(COMMANDS, "text")[0].split("jnbf ")[1:]}
     for name in ("prove", "sweep"):
         synopsis[name] += synopsis["certify"]
+    for name in [name for name, text in synopsis.items() if "options of prove" in text]:
+        synopsis[name] += synopsis["prove"]
     for name, command in typer.main.get_command(app).commands.items():
         options = {flag for option in command.params for flag in option.opts if flag.startswith("--")}
         assert set(re.findall(r"--[\w-]+", synopsis[name])) == options

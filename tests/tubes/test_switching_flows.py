@@ -129,9 +129,7 @@ def test_where_it_stops_is_decided_for_all_time(slope, limit, status):
 
 
 def test_a_block_that_creeps_is_not_certified():
-    problem = problem_of(
-        lambda x, v: (v, 1.05 - jnp.sign(v) - v), cube(0, 2), safe=cube(0.1, 2), horizon=4
-    )
+    problem = problem_of(lambda x, v: (v, 1.05 - jnp.sign(v) - v), cube(0, 2), safe=cube(0.1, 2), horizon=4)
     assert jnbf.prove(problem, KEY).status == "unsafe"
 
 

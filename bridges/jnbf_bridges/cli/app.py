@@ -2,6 +2,7 @@
 
 import sys
 from contextlib import redirect_stdout
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -44,6 +45,7 @@ Problem = Annotated[
 ]
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A result folder.")]
 Out = Annotated[Path | None, _option("--out", "DIR", "Where to save. Default: a new folder in jnbf-results.")]
+Method = Annotated[str, _option("--method", "NAME", "auto (default), tube or barrier.")]
 Seed = Annotated[
     int | None,
     typer.Option("--seed", metavar="N", min=0, max=2**32 - 1, help="The seed; a sweep's first. Default: 0."),
@@ -84,7 +86,7 @@ def _jnbf(
 def prove(
     context: typer.Context,
     problem: Problem,
-    method: Annotated[str, _option("--method", "NAME", "auto (default), tube or barrier.")] = "auto",
+    method: Method = "auto",
     out: Out = None,
     seed: Seed = None,
     timeout: Timeout = None,
@@ -122,6 +124,35 @@ def certify(
     """Learn a neural barrier and prove it, or find an unsafe trajectory."""
     options = (out, seed, timeout, verifier, no_fine_tune, preset, assignments, resume, force, as_json)
     return prove(context, problem, "barrier", *options)
+
+
+@app.command()
+def margin(
+    context: typer.Context,
+    problem: Problem,
+    scale: Annotated[
+        str, _option("--scale", "WHAT", "disturbances, parameters, initial, or names with commas between.")
+    ],
+    method: Method = "auto",
+    out: Out = None,
+    seed: Seed = None,
+    timeout: Timeout = None,
+    verifier: Verifier = None,
+    no_fine_tune: NoFineTune = False,
+    preset: Preset = None,
+    assignments: Assignments = None,
+    resume: Resume = False,
+    force: Force = False,
+    as_json: Json = False,
+) -> Report:
+    """Find how far some ranges may be stretched: the largest factor proved, and the least shown unsafe."""
+    session = _begin(context, timeout)
+    import jnbf
+    from jnbf_bridges.cli import improving, request
+
+    changes = request.parse_changes(assignments, timeout, verifier, no_fine_tune)
+    wanted = request.Request(problem, out, seed, preset, changes, resume, force)
+    return improving.improve(session, wanted, method, partial(jnbf.margin, scale=scale), "margin", "Scaling")
 
 
 @app.command()

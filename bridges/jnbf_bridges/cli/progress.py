@@ -51,6 +51,7 @@ class PlainProgress:
         settled = event.settled_share
         parts = [
             self._labels[event.run],
+            "" if event.factor is None else f"factor {event.factor:g}",
             f"round {event.round}" if event.round else "",
             f"{event.stage} {event.condition or ''}".strip(),
             "" if event.loss is None else f"loss {event.loss:.3g}",

@@ -20,13 +20,7 @@ def prove(session: Session, request: Request, method: str) -> Report:
     file, problem = request.read(session)
     settings = request.settings(problem)
     tools = request.tools(problem, settings, method)
-
-    name = folders.default_name(file)
-    chosen = request.out or (folders.latest_folder(name) if request.resume else None)
-    if chosen is not None and summary.is_sweep(chosen) and not request.force:
-        raise InputError(f"{chosen} holds a sweep. Give another --out, or use 'jnbf sweep --resume'.")
-    folder = chosen or folders.new_folder(name)
-    prepare_folder(folder, force=request.force, resume=request.resume, problem=problem)
+    folder = result_folder(request, file, problem)
 
     seed, checkpoint = request.seed or 0, None
     if request.resume:
@@ -63,13 +57,21 @@ def prove(session: Session, request: Request, method: str) -> Report:
     def conclude(reason: str) -> Report:
         message = f"{reason} There was no candidate yet."
         result = recorder.close(reason, Result("unknown", message, problem, seed=seed, settings=settings))[0]
-        if recorder.failures:
-            error = f"The result was not saved. {recorder.failures[0]}"
-            return Report(verdict_lines(result), {**result_to_json(result), "folder": None, "error": error})
         can_gain = result.barrier is not None or result.time_may_help  # A barrier can always train on.
-        return _report(result, recorder.folders[0], resumable=bool(reason) or can_gain)
+        return report(result, recorder, result.status == "unknown" and (bool(reason) or can_gain))
 
     return session.supervise(work, conclude, settings.timeout)
+
+
+def result_folder(request: Request, file: Path, problem: Problem, suffix: str = "") -> Path:
+    """The folder that a run may write. `suffix` follows the problem's name in a default one."""
+    name = folders.default_name(file) + suffix
+    chosen = request.out or (folders.latest_folder(name) if request.resume else None)
+    if chosen is not None and summary.is_sweep(chosen) and not request.force:
+        raise InputError(f"{chosen} holds a sweep. Give another --out, or use 'jnbf sweep --resume'.")
+    folder = chosen or folders.new_folder(name)
+    prepare_folder(folder, force=request.force, resume=request.resume, problem=problem)
+    return folder
 
 
 def _saved_run(folder: Path, problem: Problem) -> tuple[Result | None, Checkpoint | None]:
@@ -79,12 +81,19 @@ def _saved_run(folder: Path, problem: Problem) -> tuple[Result | None, Checkpoin
     return load_result(folder, problem) if (folder / INDEX).exists() else None, None
 
 
+def report(result: Result, recorder: Recorder, resumable: bool) -> Report:
+    if recorder.failures:
+        error = f"The result was not saved. {recorder.failures[0]}"
+        return Report(verdict_lines(result), {**result_to_json(result), "folder": None, "error": error})
+    return _report(result, recorder.folders[0], resumable)
+
+
 def _report(result: Result, folder: Path, resumable: bool) -> Report:
     effort = f"{result.seconds.get('total', 0):.1f} s"
     if result.rounds and result.method in (None, "barrier"):
         effort = f"{counted(result.rounds, 'round')}, {effort}"
     lines = [*verdict_lines(result), f"Saved in {folder} ({effort})."]
-    if result.status == "unknown" and resumable:
+    if resumable:
         lines.append("To go on from here, add --resume to the same command.")
     lines.append(f"To see it: jnbf plot {quoted(folder)}")
     return Report(lines, {**result_to_json(result), "folder": str(folder)})

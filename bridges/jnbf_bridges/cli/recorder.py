@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from jnbf import InputError, Result
-from jnbf.events import Checkpoint, Event, Finished, Progress
+from jnbf.events import Checkpoint, Event, Finished, Improved, Progress
 from jnbf_bridges.cli.folders import new_folder_beside
 from jnbf_bridges.cli.progress import PlainProgress
 from jnbf_bridges.formats.results.contents import own_record
@@ -36,6 +36,7 @@ class Recorder:
         self._on_finished = on_finished
         self._checkpoints = dict(resumed)
         self._checkpointed_at: dict[int, float] = {}
+        self._answers: dict[int, Result] = {}
         self._results: dict[int, Result] = {}
         self._saved: set[int] = set()
         self._closed = False
@@ -51,6 +52,10 @@ class Recorder:
             except (OSError, InputError) as error:  # The work goes on, and `close` tries again.
                 self._display.say(f"Could not save in {self.folders[event.run]}: {error}")
 
+    @property
+    def has_answer(self) -> bool:
+        return bool(self._answers or self._results)
+
     def close(self, reason: str, fallback: Result | None = None) -> dict[int, Result]:
         """Save and return what each run has reached. One that was cut short is `unknown`, for `reason`.
 
@@ -59,6 +64,9 @@ class Recorder:
         with self._lock:
             self._closed = True
             self._display.close()
+            for run in self._answers.keys() - self._results.keys():
+                best = self._answers[run]
+                self._results[run] = replace(best, message=f"{best.message} {reason}".strip())
             running = self._checkpointed_at.keys() - self._results.keys()
             for run in self._checkpoints.keys() - self._results.keys():
                 best = self._checkpoints[run].result
@@ -87,6 +95,10 @@ class Recorder:
                 self._checkpoints[event.run] = event
                 self._checkpointed_at[event.run] = time.monotonic()
                 self._write(save_checkpoint, event, event.run)
+            case Improved():
+                self._answers[event.run] = event.result
+                self._write(save_outcome, event.result, event.run)
+                self._found[event.run] = own_record(self.folders[event.run])
             case Finished():
                 result, last = event.result, self._checkpoints.get(event.run)
                 if result.status == "unknown" and result.barrier is None and last and last.result.barrier:

@@ -28,7 +28,9 @@ TRACED_PLANT = "plant.onnx"
 
 def source_of(problem: Problem) -> Source:
     """The files that a problem was read from; for one built in Python, files that describe it."""
-    return problem.source if isinstance(problem.source, Source) else _Description(problem).source()
+    if not isinstance(problem.source, Source):
+        return _Description(problem).source()
+    return _Description(problem).restated(problem.source) if problem.restated else problem.source
 
 
 class _Description:
@@ -64,6 +66,20 @@ class _Description:
         }
         given = {key: value for key, value in document.items() if value not in (None, [], {})}
         return Source(tomli_w.dumps(given), self._models)
+
+    def restated(self, source: Source) -> Source:
+        """The user's own file, with the tables that `Problem.replace` has changed written anew."""
+        problem, document = self._problem, parse_toml(source.text)
+        self._models = dict(source.models)
+        tables = {
+            "stay": problem.stay,
+            "parameters": _ranges(problem.parameters, self._parameters),
+            "disturbances": _ranges(problem.disturbances, self._disturbances),
+            "initial": initial[0] if len(initial := self._sets("initial")) == 1 else initial,
+        }
+        document |= {key: tables[key] for key in sorted(problem.restated)}
+        models = {table[key]: self._models[table[key]] for table, key in _model_references(document)}
+        return replace(source, text=_toml(document), models=models)
 
     def _dynamics(self) -> dict[str, Any]:
         problem, loop = self._problem, self._problem.open_loop
@@ -102,8 +118,19 @@ class _Description:
         return tables
 
     def _stored(self, name: str, graph: Graph) -> str:
+        while name in self._models:
+            name = f"new_{name}"
         self._models[name] = ModelFile(name, graph_to_onnx(graph).SerializeToString())
         return name
+
+
+def _toml(document: Mapping[str, Any]) -> str:
+    """With each list of numbers or names on one line."""
+    return re.sub(
+        r"(?<== )\[\n    ((?:[^\[{\n].*,\n    )*[^\[{\n].*),\n\]",
+        lambda found: "[" + found[1].replace("\n    ", " ") + "]",
+        tomli_w.dumps(document),
+    )
 
 
 def _reordered(graph: Graph, order: np.ndarray) -> Graph:

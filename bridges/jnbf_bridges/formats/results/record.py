@@ -11,11 +11,12 @@ from importlib import metadata
 from typing import Any
 
 import numpy as np
+from pydantic import NonNegativeFloat
 
 from jnbf.certificates.trajectory.witness import Trajectory
 from jnbf.errors import InputError
 from jnbf.problem import Problem
-from jnbf.result import Certificate, Counterexample, OpenCondition, Result, Status
+from jnbf.result import Certificate, Counterexample, Margin, OpenCondition, Result, Status
 from jnbf.settings import Settings, descriptions
 from jnbf_bridges.formats import limits
 from jnbf_bridges.formats.files import decode_text
@@ -54,11 +55,10 @@ def result_to_json(result: Result) -> dict[str, Any]:
         and (warning := domain_warning(result.barrier, result.problem))
     ):
         record["warning"] = warning
-    if (trajectory := result.trajectory) is not None:
-        is_bare = trajectory.time is None and not trajectory.parameters.size
-        names = ("states", "disturbances") if is_bare else _Trajectory.model_fields
-        parts = {name: getattr(trajectory, name) for name in names}
-        record["trajectory"] = {name: part for name, part in parts.items() if part is not None}
+    if result.trajectory is not None:
+        record["trajectory"] = _trajectory_keys(result.trajectory)
+    if (margin := result.margin) is not None:
+        record["margin"] = vars(margin) | {"witness": margin.witness and _trajectory_keys(margin.witness)}
     if result.counterexample is not None:
         record["counterexample"] = vars(result.counterexample)
     if result.open_condition is not None:
@@ -69,6 +69,12 @@ def result_to_json(result: Result) -> dict[str, Any]:
     if result.last_step is not None:
         record["last_step"] = result.last_step
     return _plain(record)
+
+
+def _trajectory_keys(trajectory: Trajectory) -> dict[str, Any]:
+    is_bare = trajectory.time is None and not trajectory.parameters.size
+    names = ("states", "disturbances") if is_bare else _Trajectory.model_fields
+    return {name: part for name in names if (part := getattr(trajectory, name)) is not None}
 
 
 def _plain(value: Any) -> Any:
@@ -154,6 +160,13 @@ class _OpenCondition(Part):
     boxes: Boxes
 
 
+class _Margin(Part):
+    certified: NonNegativeFloat | None = None
+    unsafe: NonNegativeFloat | None = None
+    scaled: list[str] = []
+    witness: _Trajectory | None = None
+
+
 class _Claims(Part):
     status: Status = "unknown"
     message: str = ""
@@ -168,6 +181,7 @@ class _Claims(Part):
     counterexample: _Counterexample | None = None
     open_condition: _OpenCondition | None = None
     envelope: Boxes | None = None
+    margin: _Margin | None = None
 
 
 def result_from_json(
@@ -181,6 +195,7 @@ def result_from_json(
         "counterexample": claims.counterexample and _counterexample(claims.counterexample, problem),
         "open_condition": claims.open_condition and _open_condition(claims.open_condition, problem),
         "envelope": claims.envelope and boxes_of(claims.envelope, problem.size, "envelope"),
+        "margin": claims.margin and _margin(claims.margin, problem),
     }
     return Result(problem=problem, **fields, **result_fields(certificates))
 
@@ -209,6 +224,11 @@ def _trajectory(saved: _Trajectory, problem: Problem) -> Trajectory:
         (final_state,) = rows_of([saved.final_state], problem.size, "trajectory.final_state")
     disturbances = rows_of(rows, problem.disturbances.size, "trajectory.disturbances")
     return Trajectory(states, disturbances, parameters, saved.time, saved.requirement, final_state)
+
+
+def _margin(saved: _Margin, problem: Problem) -> Margin:
+    witness = _trajectory(saved.witness, problem) if saved.witness else None
+    return Margin(saved.certified, saved.unsafe, tuple(saved.scaled), witness)
 
 
 def _counterexample(saved: _Counterexample, problem: Problem) -> Counterexample:
