@@ -1,4 +1,4 @@
-"""What the summary says of a tube's last states."""
+"""What a run says of a tube's last states, and of a doubtful problem."""
 
 from pathlib import Path
 
@@ -38,3 +38,12 @@ def test_with_a_target_it_says_when_that_is_reached(jnbf, horizon):
     outcome = jnbf("prove", "drift.toml", "--method", "tube")
     assert "The target is reached by step 3." in outcome.out
     assert "envelope" not in outcome.out
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_warning_is_one_plain_line(jnbf):
+    text = DRIFT.format(head="[constants]\nhorizon = 3", table="next", motion="x/2")
+    Path("drift.toml").write_text(text + "[unsafe]\nx = [3, 4]")
+    errors = jnbf("prove", "drift.toml", "--method", "tube").err
+    assert errors.startswith("warning: drift.toml: [constants] horizon")
+    assert ".py" not in errors

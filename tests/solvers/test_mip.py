@@ -296,11 +296,9 @@ def test_a_solution_with_a_tiny_slack_is_never_lost(solver, binaries):
 
 
 @pytest.mark.parametrize(("margin", "is_proved"), [(1e-3, True), (1e-5, False)])
-def test_an_error_in_a_hidden_weight_counts(margin, is_proved):
-    """relu(w x) - 1 - margin on [0, 1], where w may be 1 + 1e-4."""
-    hidden = replace(
-        Node.exact("relu", (0,), np.ones((1, 1)), np.zeros(1)), weight_error=np.full((1, 1), 1e-4)
-    )
+def test_a_hidden_units_error_counts(margin, is_proved):
+    """relu(x + e) - 1 - margin on [0, 1], where e may be 1e-4, as after a fine quantiser."""
+    hidden = replace(Node.exact("relu", (0,), np.ones((1, 1)), np.zeros(1)), bias_error=np.full(1, 1e-4))
     graph = Graph(1, (hidden, Node.exact("identity", (1,), np.ones((1, 1)), np.array([-1 - margin]))))
     verdict = mip("highs")(Condition("rounded", Box([0], [1]), graph), soon())
     assert (verdict.status == "proved") == is_proved

@@ -56,11 +56,6 @@ def during(*ends):
         ({"step": Flow("x", period=1)}, "derivative must be a JAX function"),
         ({"step": Flow(lambda x, u: u, 0.1, period=1)}, "controller must be a JAX function"),
         ({"step": Flow(lambda x: -x, lambda x: x, period=1)}, "argument"),
-        ({"step": Flow(lambda x: -jnp.sign(x), period=1)}, "flow switches on the state"),
-        (
-            {"step": Flow(lambda x, u: jnp.where(x > u, 1.0, 0.0), lambda x: x, 1)},
-            "flow switches on the state",
-        ),
     ],
 )
 def test_a_mistake_is_named(arguments, cause):

@@ -1,5 +1,6 @@
 """Flows that switch on their state: enclosures hold every Filippov solution, and stay tight."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -135,3 +136,11 @@ def test_a_block_that_creeps_is_not_certified():
 
 def test_a_barrier_gets_no_map_of_a_switching_flow():
     assert period_maps(problem_of(block, cube(1, 2)), cube(1, 2), INF) is None
+
+
+def test_reach_holds_a_sliding_solution_under_jit():
+    problem = problem_of(lambda x, v: (v + jnp.sqrt(x), 0.1 - jnp.sign(v)), start := Box([1, 0], [1, 0]))
+    with jax.enable_x64(True):
+        boxes = jax.jit(lambda box: jnbf.reach(problem, box, 1, substeps=8))(start)
+    assert_holds(boxes, [[1, 0], [1.125**2, 0]], 0)
+    assert np.max(boxes.upper - boxes.lower) < 1

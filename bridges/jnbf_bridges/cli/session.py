@@ -3,10 +3,11 @@
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
-from jnbf_bridges.cli.terminal import Report, show
+from jnbf_bridges.cli.terminal import Report, note, show
 from jnbf_bridges.cli.watchdog import Watchdog
 
 OVERRUN_SECONDS = 2.0
@@ -35,6 +36,8 @@ class Session:
 
     def __enter__(self) -> "Session":
         self._cleanup.enter_context(self.watchdog.watching())
+        self._cleanup.enter_context(warnings.catch_warnings())
+        warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
         return self
 
     def __exit__(self, *_: object) -> None:
