@@ -25,6 +25,7 @@ nav:
       - Guarantees: guarantees.md
       - Barriers: method.md
       - Tubes: tubes.md
+      - Enclosing a step: flows.md
       - The falsifier: falsifier.md
       - Verifiers: verifiers.md
       - Benchmarks: benchmarks.md

@@ -20,12 +20,14 @@ def compiled(function: Callable[..., Any], optimization: int | None = None) -> C
     Arguments go to the device explicitly, as a caller's transfer guard may demand.
     """
     jitted = jax.jit(function, compiler_options=compiler_options(optimization) or None)
-    return lambda *arguments: jitted(*jax.device_put(jax.tree.map(_new_view, arguments)))
+    return lambda *arguments: jitted(*jax.tree.map(_on_device, arguments))
 
 
-def _new_view(leaf: Any) -> Any:
-    """JAX may remember an array as float32 from the caller's own `jit`, but it has never seen a new view."""
-    return leaf.view() if isinstance(leaf, np.ndarray) else leaf
+def _on_device(leaf: Any) -> jax.Array:
+    if isinstance(leaf, jax.Array):
+        return leaf
+    # JAX may remember an array as float32 from the caller's own `jit`, but it has never seen a new view.
+    return jax.device_put(leaf.view() if isinstance(leaf, np.ndarray) else leaf)
 
 
 def compiler_options(optimization: int | None = None) -> dict[str, Any]:
