@@ -55,18 +55,20 @@ class ClosedLoop:
     @classmethod
     def of(cls, loop: Map | Flow, signature: Signature, points: np.ndarray) -> "ClosedLoop":
         """`points` are samples, on which each function is held against its graph."""
-        opened = _Lazy(partial(_open_loop, loop, signature, points))
+        opened = _Lazy[OpenLoop](partial(_open_loop, loop, signature, points))
         plant: Plant
+        has_graphs = any(isinstance(part, Graph) for part in vars(loop).values())
         if isinstance(loop, Map) and loop.controller is None:
             plant = signature.closed_map(loop, points)
             opened = _Lazy(OpenLoop(plant.graph, None))
-        else:
-            has_graphs = any(isinstance(part, Graph) for part in vars(loop).values())
-            is_traced_whole = isinstance(loop, Map) and loop.precision == "real" and not has_graphs
+        elif isinstance(loop, Map) and loop.precision == "real" and not has_graphs:
             # A function may change once its caller has it back, but those of a file cannot.
-            if not (is_traced_whole and isinstance(loop.controller, Policy)):
+            if not isinstance(loop.controller, Policy):
                 opened = _Lazy(_open_loop(loop, signature, points))
-            plant = signature.closed_map(loop, points) if is_traced_whole else opened.get().closed()
+            plant = signature.closed_map(loop, points)
+        else:
+            opened = _Lazy(_open_loop(loop, signature, points))
+            plant = opened.get().closed()
         if isinstance(plant, SampledFlow):
             most = _MOST_TRACED_SUBSTEPS // (8 if plant.switches else 1)
             plant = replace(plant, substeps=plant.substeps_for(points[:32], _TRACED_TOLERANCE, most))

@@ -116,6 +116,7 @@ class SampledFlow:
             states = states + length / 6 * (first + 2 * (second + third) + slope(states + length * third))
             return states, states
 
+        path: Numbers
         if xp is jnp:
             start = points[..., :size].astype(jnp.result_type(float))
             path = jnp.moveaxis(jax.lax.scan(substep, start, length=substeps)[1], 0, -2)

@@ -67,11 +67,12 @@ class Signature:
 
     def closed_map(self, loop: Map, points: np.ndarray) -> SampledMap:
         """Traced in one piece. `points` are samples, on which each function is held against its graph."""
+        plant: Callable[..., Any] = loop.step
 
         def closed(x: jax.Array, *held: jax.Array) -> Any:
-            return loop.step(x, flattened(lambda x: _control(loop.controller, x, *held))(x), *held)
+            return plant(x, flattened(lambda x: _control(loop.controller, x, *held))(x), *held)
 
-        step = loop.step if loop.controller is None else closed
+        step = plant if loop.controller is None else closed
         return SampledMap(self._graph("step", step, points, self._arguments, len(self.states)))
 
     def open_loop(self, loop: Map | Flow, points: np.ndarray) -> OpenLoop:

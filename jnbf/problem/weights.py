@@ -74,7 +74,7 @@ class CutNetwork:
                 # A layer that is used twice has one set of weights.
                 key = tuple((array.shape, array.tobytes()) for array in arrays.values())
                 number, _ = weights.setdefault(key, (len(weights), arrays))
-                slots = zip(arrays, (weight, bias), strict=False)
+                slots = [("weight", weight)] + ([] if bias is None else [("bias", bias)])
                 constants = {name: (slot, values[slot].shape, values[slot].dtype) for name, slot in slots}
                 layers.append(_Layer(number, _weight_index(step, weight, values), bias_index, constants))
                 inputs.append(operand)
@@ -246,4 +246,4 @@ def _weight_index(step: _Step, weight: int, values: Mapping[int, np.ndarray]) ->
         ]
         return jnp.ravel(step.equation.primitive.bind(*operands, **parameters))
 
-    return np.rint(np.asarray(jax.vmap(product)(np.eye(size)))).astype(np.int32).T
+    return np.rint(np.asarray(jax.vmap(product)(jnp.asarray(np.eye(size))))).astype(np.int32).T

@@ -264,7 +264,9 @@ class Simulator:
         filled = np.arange(self.lanes) % count
         noise = np.zeros((self._chunk, self.lanes, disturbances.shape[2]))
         noise[:periods] = disturbances[filled].swapaxes(0, 1)
-        plant = replace(self.plant, substeps=self.substeps) if self.problem.is_flow else self.plant
+        plant = self.plant
+        if isinstance(plant, SampledFlow):
+            plant = replace(plant, substeps=self.substeps)
         computed = np.asarray(compiled(_paths)(plant, starts[filled], noise, periods))
         frames = computed[:periods, :count, stride - 1 :: stride].swapaxes(0, 1)
         return frames.reshape(count, -1, self.problem.size)
