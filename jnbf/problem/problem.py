@@ -278,10 +278,8 @@ class Problem:
             ("parameters", parameters, self.parameters),
             ("disturbances", disturbances, self.disturbances),
         ):
-            held, shape = (
-                xp.asarray(box.center if given is None else given, kind),
-                (*parts[0].shape[:-1], box.size),
-            )
+            held = xp.asarray(box.center if given is None else given, kind)
+            shape = (*parts[0].shape[:-1], box.size)
             try:
                 parts.append(xp.broadcast_to(held, shape))
             except ValueError:

@@ -89,11 +89,8 @@ def crossing_spans(problem: Problem, clause: Clause, time: float) -> list[tuple[
 
 def _crosses(problem: Problem, region: Region, path: Enclosure, first: int) -> bool:
     """Whether it meets a set too thin to hold an enclosure, by the intermediate value theorem."""
-    before, after, passage = (
-        rows_of(path.states, first),
-        path.final,
-        _hull(rows_of(path.passages, slice(first, None))),
-    )
+    before, after = rows_of(path.states, first), path.final
+    passage = _hull(rows_of(path.passages, slice(first, None)))
     if _discrete(problem) and np.floor(path.times[first]) < np.floor(path.times[-1]):
         return False  # It may have jumped.
     for side, (least, most) in enumerate(zip(*region.box, strict=True)):

@@ -43,7 +43,7 @@ _FRAMEWORK = re.compile(
 )
 
 
-class Frame(NamedTuple):
+class SourceLine(NamedTuple):
     file: str
     line: int
     function: str
@@ -55,12 +55,14 @@ def no_rule(name: str) -> UnsupportedOperation:
 
 def locate(error: InputError, equations: Sequence[Any]) -> InputError:
     """The error with the line that led to it. `equations` are those being run, the outermost first."""
-    frames: list[Frame] = []
+    frames: list[SourceLine] = []
     is_solver = False
     is_stale = False
     for equation in equations:
         stack = getattr(equation.source_info.traceback, "frames", ())
-        own = _inside_the_plant(Frame(each.file_name, each.line_num, each.function_name) for each in stack)
+        own = _inside_the_plant(
+            SourceLine(each.file_name, each.line_num, each.function_name) for each in stack
+        )
         is_solver |= any(_SOLVER.search(frame.file) for frame in own)
         frames = frames if is_stale else own + frames
         # JAX traces a library's function once, and keeps the frames of whoever called it first.
@@ -73,7 +75,7 @@ def locate(error: InputError, equations: Sequence[Any]) -> InputError:
 def explain_failure(error: Exception, input_size: int) -> InputError:
     """What it means that JAX could not trace a function."""
     stack = reversed(traceback.extract_tb(error.__traceback__))
-    frames = _inside_the_plant(Frame(each.filename, each.lineno or 0, each.name) for each in stack)
+    frames = _inside_the_plant(SourceLine(each.filename, each.lineno or 0, each.name) for each in stack)
     return _cause(error, input_size, any(_SOLVER.search(frame.file) for frame in frames), _place(frames))
 
 
@@ -104,7 +106,7 @@ def _callee(equation: Any) -> str:
     return str(getattr(body, "jaxpr", body).debug_info.func_src_info)
 
 
-def _inside_the_plant(frames: Iterable[Frame]) -> list[Frame]:
+def _inside_the_plant(frames: Iterable[SourceLine]) -> list[SourceLine]:
     """Of frames that start with the innermost, those below our own call of the user's function."""
     inside = []
     for frame in frames:
@@ -114,7 +116,7 @@ def _inside_the_plant(frames: Iterable[Frame]) -> list[Frame]:
     return inside
 
 
-def _place(frames: Sequence[Frame]) -> str:
+def _place(frames: Sequence[SourceLine]) -> str:
     candidates = [frame for frame in frames if not _FRAMEWORK.search(frame.file)]
     for file, line, _ in sorted(candidates, key=lambda frame: bool(_INSTALLED.search(frame.file))):
         return f"\n  at {file}:{line}: {linecache.getline(file, line).strip()}".removesuffix(": ")

@@ -83,17 +83,11 @@ def falsify(
         >>> found.requirement, found.time, found.states[:, 0].tolist()
         ('the safe set', 3.0, [1.0, 2.0, 4.0, 8.0])
     """
-    counts = {
-        "steps": 0 if steps is None else steps,
-        "starts": starts,
-        "descent_steps": descent_steps,
-        "effort": effort,
-    }
-    for name, value in counts.items():
-        if not isinstance(value, int | np.integer) or value < int(name == "starts"):
-            raise InputError(
-                f"{name} must be a whole number, at least {int(name == 'starts')}, not {value!r}."
-            )
+    counts = {"starts": starts, "descent_steps": descent_steps, "effort": effort}
+    for name, value in (counts if steps is None else counts | {"steps": steps}).items():
+        least = int(name == "starts")
+        if not isinstance(value, int | np.integer) or value < least:
+            raise InputError(f"{name} must be a whole number, at least {least}, not {value!r}.")
     is_open_ended = steps is None and any(clause.window.closes == math.inf for clause in problem.clauses)
     steps = steps_to_watch(problem, effort) if steps is None else min(steps, problem.steps or steps)
     rng, found, exit_step, visited = generator(key), None, None, np.zeros((0, problem.size))

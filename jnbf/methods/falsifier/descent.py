@@ -26,7 +26,7 @@ _INSTANT = 1e-6
 """Periods, over which a velocity is measured."""
 
 
-class Candidate(NamedTuple):
+class Guess(NamedTuple):
     """A trajectory to improve, so that it starts in `initial` and is in `violation` at one of `times`."""
 
     start: np.ndarray
@@ -46,7 +46,7 @@ class Descent:
         self._size = simulator.problem.size
         self._start = slice(1, 1 + self._size + simulator.problem.parameters.size)
 
-    def run(self, attempts: Sequence[Candidate], iterations: int) -> Iterator[Rollouts]:
+    def run(self, attempts: Sequence[Guess], iterations: int) -> Iterator[Rollouts]:
         """Every simulation that is made on the way."""
         variables, lower, upper = self._variables(attempts)
         radius, state = upper / 2 - lower / 2, slice(1, 1 + self._size)
@@ -102,11 +102,11 @@ class Descent:
                 which = [i for i in active if attempts[i].initial is region and attempts[i].times.closes]
                 trial[which, state] = region.restore(trial[which, state])
 
-    def _variables(self, attempts: Sequence[Candidate]) -> np.ndarray:
+    def _variables(self, attempts: Sequence[Guess]) -> np.ndarray:
         """The first value, the least and the greatest of each attempt's variables."""
         periods, noise = _periods(attempts), self._simulator.problem.disturbances
 
-        def rows(each: Candidate) -> np.ndarray:
+        def rows(each: Guess) -> np.ndarray:
             pushes = of_length(each.disturbances, periods, noise).ravel(), *np.tile(list(noise), periods)
             return np.hstack([np.c_[[each.time, *each.times]], [each.start, *each.start_box], pushes])
 
@@ -129,7 +129,7 @@ class Descent:
         return np.concatenate([by_time, self._simulator.pull_back(rollouts, slopes, steps)], axis=2)
 
     def _rows(
-        self, attempts: Sequence[Candidate], rollouts: Rollouts, times: np.ndarray, inequalities: int
+        self, attempts: Sequence[Guess], rollouts: Rollouts, times: np.ndarray, inequalities: int
     ) -> tuple[Rows, np.ndarray]:
         """The inequalities that make each attempt a witness, and the periods begun when each one applies."""
         size, states, lanes = self._size, rollouts.states, np.arange(len(attempts))
@@ -164,7 +164,7 @@ class Descent:
         return Rows(np.maximum(rows.excess[worst], -1e6), rows.slopes[worst], rows.room[worst]), steps[worst]
 
 
-def _periods(attempts: Sequence[Candidate]) -> int:
+def _periods(attempts: Sequence[Guess]) -> int:
     return math.ceil(max(attempt.times.closes for attempt in attempts))
 
 

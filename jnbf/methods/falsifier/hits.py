@@ -78,10 +78,8 @@ class Hits:
         if not (problem.is_flow and time and distance < _CLEAR_DEPTH):
             return None
         frame = 1 / self._simulator.frames_a_period
-        early, late = (
-            max(time - frame, clause.window.opens),
-            min(time + frame, clause.window.closes, len(disturbances)),
-        )
+        early = max(time - frame, clause.window.opens)
+        late = min(time + frame, clause.window.closes, len(disturbances))
         solution = Retraced(
             problem, start, disturbances, late, 4 / self._simulator.substeps, self._deadline, _FINE_TOLERANCE
         )

@@ -28,12 +28,9 @@ def sample_starts(problem: Problem, rng: np.random.Generator, count: int) -> np.
         others = np.hstack([states, sample_box(problem.parameters, rng, len(states))])
         parts.append(np.vstack([special[region.contains(special[:, : problem.size])], others])[:share])
     starts = np.vstack(parts)
-    # Few starts are repeated, to be tried under other disturbances.
-    return (
-        rng.permutation(np.resize(starts, (max(count, len(starts)), starts.shape[1])))
-        if len(starts)
-        else starts
-    )
+    if 0 < len(starts) < count:  # Few starts are repeated, to be tried under other disturbances.
+        starts = np.resize(starts, (count, starts.shape[1]))
+    return rng.permutation(starts)
 
 
 def sample_disturbances(box: Box, rng: np.random.Generator, count: int, steps: int) -> np.ndarray:

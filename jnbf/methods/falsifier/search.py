@@ -8,7 +8,7 @@ import numpy as np
 
 from jnbf.certificates.trajectory.witness import Trajectory
 from jnbf.methods.falsifier.approaches import Approach, Approaches
-from jnbf.methods.falsifier.descent import Candidate, Descent
+from jnbf.methods.falsifier.descent import Descent, Guess
 from jnbf.methods.falsifier.hits import Hits
 from jnbf.methods.falsifier.scenarios import (
     is_initial,
@@ -47,10 +47,8 @@ class TrajectorySearch:
         self.simulator, self.rng, self.steps = simulator, rng, steps
         self._initial = [ScaledSet(region, problem.extent, rng) for region in problem.initial]
         self._violations = violations_of(problem, rng, thorough=simulator.is_compiled)
-        self._hits, self.approaches = (
-            Hits(simulator, self._violations, deadline),
-            Approaches(self._violations, breadth),
-        )
+        self._hits = Hits(simulator, self._violations, deadline)
+        self.approaches = Approaches(self._violations, breadth)
         self.descent = Descent(simulator, ScaledSet(Region(problem.workspace), problem.extent, rng))
         self.exit_step: int | None = None
         self._visited = [np.zeros((0, problem.size))]
@@ -151,17 +149,17 @@ class TrajectorySearch:
         later = [each for each in best if each.time and each.violation.clause.kind != "target"]
         return self._hits.close_call(min(later, key=lambda each: each.distance)) if later else None
 
-    def attempt(self, approach: Approach) -> Candidate:
+    def attempt(self, approach: Approach) -> Guess:
         _, time, (clause, region), start, disturbances = approach
         assert isinstance(region, ScaledSet)
         initial = max(self._initial, key=lambda each: float(each.depth(start[: self.problem.size])))
         slack = self.problem.is_flow * _TIME_SLACK / self.simulator.frames_a_period
         times = Window(max(time - slack, clause.window.opens), min(time + slack, clause.window.closes))
-        return Candidate(
+        return Guess(
             start, disturbances, time, times, initial.box.times(self.problem.parameters), initial, region
         )
 
-    def _overlaps(self) -> Iterator[Candidate]:
+    def _overlaps(self) -> Iterator[Guess]:
         """Attempts at time 0, wherever the box of an initial set meets that of an unsafe one."""
         problem, no_steps = self.problem, np.zeros((0, self.problem.disturbances.size))
         unsafe = [
@@ -172,19 +170,15 @@ class TrajectorySearch:
         for (region, initial), (clause, bad) in product(
             zip(problem.initial, self._initial, strict=True), unsafe
         ):
-            lower, upper = (
-                np.maximum(region.box.lower, clause.region.box.lower),
-                np.minimum(region.box.upper, clause.region.box.upper),
-            )
+            lower = np.maximum(region.box.lower, clause.region.box.lower)
+            upper = np.minimum(region.box.upper, clause.region.box.upper)
             if (lower <= upper).all():
                 box = Box(lower, upper)
                 parts = (Region(box, part.where) for part in (region, clause.region))
                 samples = [sample_region(part, self.rng, _OVERLAP_SAMPLES) for part in parts]
                 for state in np.vstack([np.clip(box.center, lower, upper), *samples]):
                     start = np.append(state, problem.parameters.center)
-                    yield Candidate(
-                        start, no_steps, 0, Window(0, 0), box.times(problem.parameters), initial, bad
-                    )
+                    yield Guess(start, no_steps, 0, Window(0, 0), box.times(problem.parameters), initial, bad)
 
     def _examine(self, rollouts: Rollouts, keep: bool = False) -> Trajectory | None:
         """Note the exits, confirm any hit, and `keep` the near misses."""
@@ -212,11 +206,7 @@ def earliest(*steps: int | None) -> int | None:
 def _sample_visited(rollouts: Rollouts, rng: np.random.Generator) -> np.ndarray:
     """Half are uniform in time, and half in its logarithm, since most trajectories soon settle."""
     lanes = rng.integers(len(rollouts.states), size=VISITED)
-    lengths, share = (
-        np.minimum(
-            np.ceil(np.minimum(rollouts.exits, rollouts.arrivals + 1)[lanes]), rollouts.samples.shape[1]
-        ),
-        rng.random(VISITED),
-    )
+    ends = np.ceil(np.minimum(rollouts.exits, rollouts.arrivals + 1)[lanes])
+    lengths, share = np.minimum(ends, rollouts.samples.shape[1]), rng.random(VISITED)
     steps = np.where(np.arange(VISITED) % 2, lengths * share, (lengths + 1) ** share - 1)
     return rollouts.samples[lanes, np.minimum(steps, lengths - 1).astype(int)]

@@ -108,11 +108,9 @@ class Simulator:
         """Nominal seconds."""
         self.substeps = self._rough_substeps = 1
         if isinstance(self.plant, SampledFlow):
-            probes = np.hstack([starts, np.tile(problem.disturbances.upper, (len(starts), 1))])[
-                :_PROBED_STARTS
-            ]
+            probes = np.hstack([starts, np.tile(problem.disturbances.upper, (len(starts), 1))])
             most = _MOST_COMPILED_SUBSTEPS if is_compiled and not self.plant.switches else _MOST_SUBSTEPS
-            self._rough_substeps = _rough_substeps(self.plant, probes, most)
+            self._rough_substeps = _rough_substeps(self.plant, probes[:_PROBED_STARTS], most)
             self.substeps = max(self._rough_substeps * (3 if is_compiled else 1), least_substeps)
         most = max(_MOST_FRAMES // max(steps, 1), 1)
         self.frames_a_period = max(d for d in range(1, min(self.substeps, most) + 1) if not self.substeps % d)
