@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from benchmarks.record import Record
+from benchmarks.record import Record, publish_summary
 from benchmarks.section import NotMeasured, Options, Row
 from benchmarks.sections import SECTIONS
 
@@ -34,7 +34,7 @@ def main(words: Sequence[str] | None = None) -> int:
     if arguments.render:
         for record in records.values():
             record.publish()
-        return 0
+        chosen = []
     options = Options(arguments.controllers.resolve(), arguments.seeds, arguments.cap)
     failed = []
     for name in chosen:
@@ -43,6 +43,7 @@ def main(words: Sequence[str] | None = None) -> int:
         if not _run(records[section], group, options):
             failed.append(name)
         print(f"{name} took {time.monotonic() - start:.0f} s", file=sys.stderr, flush=True)
+    publish_summary(list(records.values()))
     if failed:
         print(f"Failed: {', '.join(failed)}", file=sys.stderr)
     return int(bool(failed))
@@ -87,7 +88,7 @@ def _parser() -> argparse.ArgumentParser:
         nargs="+",
         default=["*"],
         metavar="SECTION",
-        help=f"sections ({', '.join(SECTIONS)}), or groups within them such as 'paper/*/native'",
+        help=f"sections ({', '.join(SECTIONS)}), or groups within them such as 'stages/center/*'",
     )
     parser.add_argument("--seeds", type=count, help="seeds of every group, in place of its own number")
     parser.add_argument("--cap", type=seconds, help="seconds that any run may take, in place of its own cap")

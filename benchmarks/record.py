@@ -5,6 +5,7 @@ import json
 import os
 import platform
 import re
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -56,7 +57,7 @@ class Record:
         parts = [inspect.cleandoc(self.section.method)]
         if not rows:
             return f"{parts[0]}\n\nNot measured yet."
-        lines: list[list[Any]] = [list(columns), ["---"] * len(columns)]
+        lines: list[list[Any]] = []
         for group in self.section.groups:
             notes = [row["note"] for row in rows if row["group"] == group and "note" in row]
             if group in measured:
@@ -64,25 +65,49 @@ class Record:
             elif not notes:
                 notes = ["not run"]
             lines += [[f"`{group}`", note, *[""] * (len(columns) - 2)] for note in notes]
-        parts.append("\n".join("| " + " | ".join(map(_cell, line)) + " |" for line in lines))
+        parts.append(_table(columns, lines))
         if self.section.plot and measured:
-            parts.append(f"![The times of the table above, run by run](images/benchmark_{self.name}.png)")
+            parts.append(f"![The table above, as a plot](images/benchmark_{self.name}.png)")
         machines = "; ".join(sorted({row["hardware"] for row in rows}))
         return "\n\n".join([*parts, f"Measured with `--only {self.name}` on {machines}."])
 
     def publish(self) -> None:
-        """Rewrite the section between its markers, which are added if the page lacks them."""
+        """Redraw the section's plot, and rewrite its part of the page."""
         if self.section.plot and (measured := self.measured()):
             figure = Figure(figsize=(8, 4.2), layout="constrained")
-            self.section.plot(figure.add_subplot(), measured)
+            self.section.plot(figure, measured)
             image = self.page.parent / "images" / f"benchmark_{self.name}.png"
             image.parent.mkdir(parents=True, exist_ok=True)
             figure.savefig(image, dpi=110)
-        begin, end = f"<!-- begin {self.name} -->", f"<!-- end {self.name} -->"
-        text = self.page.read_text(encoding="utf-8") if self.page.exists() else ""
-        before, _, rest = text.partition(begin)
-        after = rest.partition(end)[2] if end in rest else f"\n{rest}"
-        _write(self.page, f"{before}{begin}\n{self.markdown()}\n{end}{after}")
+        _replace_part(self.page, self.name, self.markdown())
+
+
+def summary(records: Iterable[Record]) -> str:
+    """The headlines of the sections that have been measured, as a table."""
+    lines = [
+        record.section.headline(measured)
+        for record in records
+        if record.section.headline and (measured := record.measured())
+    ]
+    return _table(["Question", "Result"], lines)
+
+
+def publish_summary(records: Sequence[Record]) -> None:
+    _replace_part(records[0].page, "summary", summary(records))
+
+
+def _replace_part(page: Path, name: str, part: str) -> None:
+    """Rewrite the page between a part's markers, which are added if it lacks them."""
+    begin, end = f"<!-- begin {name} -->", f"<!-- end {name} -->"
+    text = page.read_text(encoding="utf-8") if page.exists() else ""
+    before, _, rest = text.partition(begin)
+    after = rest.partition(end)[2] if end in rest else f"\n{rest}"
+    _write(page, f"{before}{begin}\n{part}\n{end}{after}")
+
+
+def _table(columns: Sequence[str], lines: Sequence[Sequence[Any]]) -> str:
+    lines = [columns, ["---"] * len(columns), *lines]
+    return "\n".join("| " + " | ".join(map(_cell, line)) + " |" for line in lines)
 
 
 def _cell(value: Any) -> str:

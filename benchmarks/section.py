@@ -1,17 +1,14 @@
 """What a section of the benchmarks is, and the measurements that several of them share."""
 
-import os
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from statistics import median
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
-from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 import jnbf
 from benchmarks.problems import load
@@ -19,9 +16,8 @@ from benchmarks.problems import load
 T = TypeVar("T")
 Row = dict[str, Any]
 """One measurement, as plain JSON values."""
-
-CPU_TIMES = "CPU time, median / longest"
-"""The heading for the second cell of `outcome`."""
+Groups = Mapping[str, list[Row]]
+"""The rows of each group that has been measured."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +38,9 @@ class Section:
     groups: Mapping[str, Callable[[Options], Iterable[Row]]]
     lines: Callable[[str, list[Row]], list[list[Any]]]
     """The table's cells, from a group's name and rows."""
-    plot: Callable[[Axes, Mapping[str, list[Row]]], None] | None = None
+    headline: Callable[[Groups], tuple[str, str]] | None = None
+    """A question and its answer, for the top of the page."""
+    plot: Callable[[Figure, Groups], None] | None = None
 
 
 class NotMeasured(Exception):
@@ -55,6 +53,13 @@ def problem_named(name: str, controllers: Path) -> jnbf.Problem:
         return load(name, controllers)
     except jnbf.InputError as error:
         raise NotMeasured(f"its controller could not be read: {error}") from error
+
+
+def file_beside(options: Options, name: str) -> Path:
+    """A problem file, named from the folder that holds the controllers' folder."""
+    if not (file := options.controllers.parent / f"{name}.toml").is_file():
+        raise NotMeasured(f"there is no {name}.toml beside the controllers")
+    return file
 
 
 def tool(make: Callable[[], T], name: str) -> T:
@@ -79,43 +84,6 @@ def fastest(work: Callable[[], T]) -> tuple[float, T]:
     return min(runs, key=lambda run: run[0])
 
 
-def certify_row(problem: jnbf.Problem, seed: int, cap: float, preset: str | None = None, **more: Any) -> Row:
-    """One whole run. `more` goes to `jnbf.certify`."""
-    settings = jnbf.Settings.for_problem(problem, preset, timeout=cap)
-    start = _cpu_seconds()
-    seconds, result = timed(lambda: jnbf.certify(problem, jax.random.key(seed), settings, **more))
-    return {
-        "seed": seed,
-        "cap": cap,
-        "status": result.status,
-        "seconds": seconds,
-        "cpu_seconds": _cpu_seconds() - start,
-        "rounds": result.rounds,
-        "lookahead": result.lookahead,
-        "fine_tuning_steps": result.fine_tuning_steps,
-        "open": result.open_condition
-        and f"{result.open_condition.condition}: {result.open_condition.reason.partition(' (its log')[0]}",
-    }
-
-
-def both_modes(problem: jnbf.Problem, seed: int, cap: float, **more: Any) -> Iterator[Row]:
-    """A run with fine-tuning and one without. They are one run if the first never reaches fine-tuning."""
-    row = certify_row(problem, seed, cap, fine_tune=True, **more)
-    yield row | {"fine_tune": True}
-    if row["fine_tuning_steps"]:
-        row = certify_row(problem, seed, cap, fine_tune=False, **more)
-    yield row | {"fine_tune": False}
-
-
-def in_mode(rows: list[Row], fine_tune: bool) -> list[Row]:
-    return [row for row in rows if row["fine_tune"] == fine_tune]
-
-
-def _cpu_seconds() -> float:
-    """User and system time, on all threads, with that of the child processes that have ended."""
-    return sum(os.times()[:4])
-
-
 @cache
 def certificate(name: str, options: Options) -> tuple[jnbf.Problem, jnbf.Barrier]:
     """A problem with the barrier of the first seed that certifies it, under the default settings."""
@@ -127,18 +95,6 @@ def certificate(name: str, options: Options) -> tuple[jnbf.Problem, jnbf.Barrier
     raise NotMeasured(f"three seeds gave no certificate for {name}")
 
 
-def dense_cuts(size: int, count: int) -> np.ndarray:
-    """Random rows that are all negative at w = -1."""
-    cuts = np.random.default_rng(0).normal(size=(count, size))
-    return cuts * np.sign(cuts.sum(axis=1, keepdims=True))
-
-
-def in_unit_box(cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """G and h of {w : |w| <= 1, cuts @ w <= 0}."""
-    identity = np.eye(cuts.shape[1])
-    return np.vstack([identity, -identity, cuts]), np.repeat([1.0, 0.0], [2 * len(identity), len(cuts)])
-
-
 def duration(seconds: float) -> str:
     """To three figures at most."""
     for unit, size in (("s", 1), ("ms", 1e-3)):
@@ -147,8 +103,5 @@ def duration(seconds: float) -> str:
     return f"{seconds * 1e6:.0f} µs"
 
 
-def outcome(rows: list[Row], wanted: str = "certified") -> list[str]:
-    """How many runs ended as wanted, and the median and the longest of their CPU times."""
-    times = [row["cpu_seconds"] for row in rows if row["status"] == wanted]
-    spread = f"{duration(median(times))} / {duration(max(times))}" if times else "–"
-    return [f"{len(times)} of {len(rows)}", spread]
+def ratio(numerator: float, denominator: float) -> str:
+    return f"{float(f'{numerator / denominator:.2g}'):g}×"

@@ -8,28 +8,40 @@ import jax
 
 import jnbf
 from benchmarks.process import measure
-from benchmarks.section import NotMeasured, Options, Row, duration, timed
+from benchmarks.section import Groups, Options, Row, duration, file_beside, timed
 
 
-def command_row(command: str, name: str, options: Options, cap: float) -> Row:
-    """`jnbf COMMAND` on a file of the problems folder, as a new process with an empty compilation cache."""
-    file, cap = options.controllers.parent / "problems" / f"{name}.toml", options.cap or cap
-    if not file.is_file():
-        raise NotMeasured(f"there is no problems/{name}.toml beside the controllers")
+def command_row(command: str, name: str, options: Options, cap: float, check: bool = False) -> Row:
+    """`jnbf COMMAND` on a problem file, as a new process with an empty compilation cache.
+
+    With `check`, a verdict is then put to `jnbf check`, likewise.
+    """
+    file, cap = file_beside(options, name), options.cap or cap
     with TemporaryDirectory() as folder:
-        out = Path(folder, "result")
-        words = [command, str(file), "--out", str(out), "--timeout", str(cap)]
-        process = measure(["-m", "jnbf_bridges.cli", *words], Path(folder))
+        out, program = Path(folder, "result"), ["-m", "jnbf_bridges.cli"]
+        process = measure(
+            [*program, command, str(file), "--out", str(out), "--timeout", str(cap)], Path(folder)
+        )
         result = json.loads((out / "result.json").read_text(encoding="utf-8"))
-    return {
-        "command": command,
-        "cap": cap,
-        "status": result["status"],
-        "method": result.get("method"),
-        "seconds": result["seconds"]["total"],
-        "process_seconds": process["seconds"],
-        "mebibytes": process["mebibytes"],
-    }
+        row = {
+            "command": command,
+            "cap": cap,
+            "status": result["status"],
+            "method": result.get("method"),
+            "seconds": result["seconds"]["total"],
+            "process_seconds": process["seconds"],
+            "cpu_seconds": process["cpu_seconds"],
+            "mebibytes": process["mebibytes"],
+        }
+        if check and row["status"] != "unknown":
+            process = measure([*program, "check", str(out), "--json"], Path(folder, "another_cache"))
+            status = json.loads(process["output"])["status"]
+            row["check"] = {
+                "status": status,
+                "seconds": process["seconds"],
+                "mebibytes": process["mebibytes"],
+            }
+    return row
 
 
 def call_row(problem: jnbf.Problem, seed: int, cap: float) -> Row:
@@ -57,5 +69,8 @@ def command_cells(row: Row) -> list[str]:
     return [verdict(row), *times, f"{row['mebibytes']:.0f} MiB"]
 
 
-def ratio(numerator: float, denominator: float) -> str:
-    return f"{float(f'{numerator / denominator:.2g}'):g}×"
+def settled(groups: Groups) -> str:
+    """How many of the problems have a verdict, and how long those took."""
+    times = [rows[0]["seconds"] for rows in groups.values() if rows[0]["status"] != "unknown"]
+    spread = f", in {duration(min(times))} to {duration(max(times))} of search each" if times else ""
+    return f"{len(times)} of {len(groups)} settled{spread}."

@@ -2,23 +2,21 @@
 
 from benchmarks.sections import (
     arch,
-    chain,
-    commands,
+    barriers,
     cross_check,
+    envelopes,
+    fine_tuning,
     forever,
-    growth,
-    horizon,
+    gradient,
     immrax,
-    larger,
-    learners,
-    no_tuning,
-    paper,
-    preset,
     prove,
     stages,
     tube_chain,
 )
 
-_OF_CERTIFY = (paper, preset, stages, learners, commands, growth, no_tuning, cross_check, chain, larger)
-_OF_PROVE = (prove, tube_chain, horizon, arch, forever, immrax)
-SECTIONS = {module.__name__.rpartition(".")[2]: module.SECTION for module in _OF_CERTIFY + _OF_PROVE}
+_OF_PROVE = (arch, forever, envelopes, prove, tube_chain)
+_OF_CERTIFY = (barriers, cross_check, fine_tuning, stages)
+_OF_REACH = (gradient, immrax)
+SECTIONS = {
+    module.__name__.rpartition(".")[2]: module.SECTION for module in _OF_PROVE + _OF_CERTIFY + _OF_REACH
+}

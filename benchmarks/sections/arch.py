@@ -1,15 +1,17 @@
-"""The 15 problems of ARCH-COMP's category for neural-network control, as differential equations, each run
-like those of `prove` above. The published time is the best valid one of the 2026 competition, as a third
-party transcribed it. **It was measured on other hardware**, so no ratio is given. No entrant settled
-`docking` or `cartpole`. CORA.cpp has since reported `quad` in 1.7 s, `nav_standard` in 4.7 s, `cartpole`
-in 37 s and `docking` in 157 s, on eight threads and without directed rounding."""
+"""15 problems of ARCH-COMP's category for neural-network control, as differential equations, by `jnbf prove`.
+**The category's VCAS instances are not among them**, and have not been measured.
+
+The published time is the best valid one of the 2026 competition, as a third party transcribed it. **It was
+measured on other hardware**, so no ratio is given. No entrant settled `docking` or `cartpole`. CORA.cpp has
+since reported `quad` in 1.7 s, `nav_standard` in 4.7 s, `cartpole` in 37 s and `docking` in 157 s, on eight
+threads and without directed rounding."""
 
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-from benchmarks.section import Options, Row, Section
-from benchmarks.tubes import COMMAND_COLUMNS, command_cells, command_row
+from benchmarks.section import Groups, Options, Row, Section
+from benchmarks.tubes import COMMAND_COLUMNS, command_cells, command_row, settled
 
 PUBLISHED = {
     "acc": "holds, 0.49 s",
@@ -32,11 +34,15 @@ _CAP = 90
 
 
 def measure(name: str, options: Options) -> Iterator[Row]:
-    yield command_row("prove", f"arch/{name}", options, _CAP)
+    yield command_row("prove", f"problems/arch/{name}", options, _CAP)
 
 
 def lines(name: str, rows: list[Row]) -> list[list[Any]]:
     return [[f"`{name}`", *command_cells(rows[0]), PUBLISHED[name]]]
+
+
+def headline(groups: Groups) -> tuple[str, str]:
+    return "[ARCH-COMP, less its VCAS instances](#arch-comp)", settled(groups)
 
 
 SECTION = Section(
@@ -44,4 +50,5 @@ SECTION = Section(
     ["Problem", *COMMAND_COLUMNS, "Published, on other hardware"],
     {name: partial(measure, name) for name in PUBLISHED},
     lines,
+    headline,
 )

@@ -10,7 +10,7 @@ from typing import Any
 
 import jnbf
 from benchmarks.section import Options, Row, Section, certificate, duration, tool
-from benchmarks.sections.no_tuning import TWO_STATE_SAFE
+from benchmarks.sections.barriers import TWO_STATE_SAFE
 from jnbf_bridges.solvers import AbcrownVerifier
 
 

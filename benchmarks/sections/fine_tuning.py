@@ -6,7 +6,7 @@ time without compiling. The native verifier stops at 20,000 boxes. Intervals are
 and *only without* count the seeds on which the modes differ, and p is the two-sided sign test on them."""
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -17,10 +17,10 @@ from matplotlib.figure import Figure
 from scipy.stats import binomtest
 
 import jnbf
-from benchmarks.section import Options, Row, Section, duration, problem_named, timed
+from benchmarks.section import Groups, Options, Row, Section, duration, problem_named, timed
 
 DESIGNS = {
-    "double_integrator": (50, 2.0, (25, 50, 100, 200, 400, 1500)),
+    "double_integrator": (50, 2.0, (50, 100, 150, 200, 400, 1500)),
     "quadrotor": (12, 10.0, (100, 200, 400, 1500)),
 }
 """Seeds, the cap in CPU seconds, and the training steps of a round."""
@@ -42,7 +42,9 @@ def paired_run(algorithm: jnbf.BarrierLearning, seed: int, cap: float) -> Row:
             seconds, tuning = timed(partial(algorithm.fine_tune, state, outcome.trained), time.process_time)
             tuning_seconds += seconds
             row["with"] = shared + tuning_seconds if tuning.status == "certified" else None
-            row["tunings"].append([round(outcome.trained.violated_share, 4), tuning.status, round(seconds, 2)])
+            row["tunings"].append(
+                [round(outcome.trained.violated_share, 4), tuning.status, round(seconds, 2)]
+            )
     return row | {mode: row[mode] and round(row[mode], 3) for mode in _MODES}
 
 
@@ -51,7 +53,8 @@ def measure(name: str, options: Options) -> Iterator[Row]:
     cap, verifier = options.cap or cap, jnbf.NativeVerifier(max_boxes=20_000)
     settings = jnbf.Settings.for_problem(problem, adapt=False, fine_tune=False, comparison_start=0.75)
     algorithms = {
-        steps: jnbf.BarrierLearning(problem, settings.replace(steps=steps), verifier=verifier) for steps in budgets
+        steps: jnbf.BarrierLearning(problem, settings.replace(steps=steps), verifier=verifier)
+        for steps in budgets
     }
     for seed in range(options.seeds or seeds):
         for steps, algorithm in algorithms.items():
@@ -96,8 +99,10 @@ def lines(name: str, rows: list[Row]) -> list[list[Any]]:
     return table
 
 
-def plot(figure: Figure, groups: Mapping[str, list[Row]]) -> None:
-    for ax, (name, rows) in zip(figure.subplots(1, len(groups), sharey=True, squeeze=False)[0], groups.items(), strict=True):
+def plot(figure: Figure, groups: Groups) -> None:
+    for ax, (name, rows) in zip(
+        figure.subplots(1, len(groups), sharey=True, squeeze=False)[0], groups.items(), strict=True
+    ):
         budgets, _, solved = zip(*_by_budget(rows), strict=True)
         for (mode, color), shift in zip(_MODES.items(), (0.96, 1.04), strict=True):
             tests = [binomtest(each[mode].sum(), len(each[mode])) for each in solved]
@@ -107,16 +112,40 @@ def plot(figure: Figure, groups: Mapping[str, list[Row]]) -> None:
             ax.errorbar(shift * np.array(budgets), 100 * rates, 100 * abs(ends - rates), **style)
         title = f"{name.replace('_', ' ')}: {len(solved[0]['with'])} seeds, {duration(rows[0]['cap'])} of CPU"
         ax.set(title=title, xscale="log", xlabel="training steps in a round", ylim=(-3, 103))
-        ax.set_xticks(budgets, map(str, budgets))
+        ax.set_xticks(budgets, map(str, budgets), rotation=45)
         ax.minorticks_off()
     figure.axes[0].set_ylabel("seeds certified, %")
     figure.axes[0].legend(loc="lower right")
 
 
+def headline(groups: Groups) -> tuple[str, str]:
+    answers = []
+    for name, rows in groups.items():
+        counts = [(steps, *map(sum, solved.values())) for steps, _, solved in _by_budget(rows)]
+        widest = max(counts, key=lambda count: abs(count[1] - count[2]))
+        said = (f"{tuned} and {plain} at {steps:,} steps" for steps, tuned, plain in (widest, counts[-1]))
+        answers.append(f"`{name}`, {'; '.join(said)}.")
+    return (
+        "[Does the paper's fine-tuning help?](#does-fine-tuning-help)",
+        f"Seeds certified with it and without, after short and full training: {' '.join(answers)}",
+    )
+
+
 SECTION = Section(
     __doc__,
-    ["Problem", "Cap", "Steps", "With", "Without", "Only with", "Only without", "p", "Median time, with / without"],
+    [
+        "Problem",
+        "Cap",
+        "Steps",
+        "With",
+        "Without",
+        "Only with",
+        "Only without",
+        "p",
+        "Median time, with / without",
+    ],
     {name: partial(measure, name) for name in DESIGNS},
     lines,
+    headline,
     plot,
 )

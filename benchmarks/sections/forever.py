@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-from benchmarks.section import Options, Row, Section
-from benchmarks.tubes import COMMAND_COLUMNS, command_cells, command_row
+from benchmarks.section import Groups, Options, Row, Section
+from benchmarks.tubes import COMMAND_COLUMNS, command_cells, command_row, settled
 
 RUNS = {
     **{name: ("prove", name, 60) for name in ("pendulum", "tora", "attitude", "cartpole")},
@@ -19,7 +19,7 @@ RUNS = {
 
 def measure(group: str, options: Options) -> Iterator[Row]:
     command, name, cap = RUNS[group]
-    yield command_row(command, f"forever/{name}", options, cap)
+    yield command_row(command, f"problems/forever/{name}", options, cap)
 
 
 def lines(group: str, rows: list[Row]) -> list[list[Any]]:
@@ -27,9 +27,15 @@ def lines(group: str, rows: list[Row]) -> list[list[Any]]:
     return [[f"`{name}`", f"`{command}`", *command_cells(rows[0])]]
 
 
+def headline(groups: Groups) -> tuple[str, str]:
+    by_prove = {name: rows for name, rows in groups.items() if rows[0]["command"] == "prove"}
+    return "[Some of those loops for all time](#for-all-time)", settled(by_prove)
+
+
 SECTION = Section(
     __doc__,
     ["Problem", "Command", *COMMAND_COLUMNS],
     {group: partial(measure, group) for group in RUNS},
     lines,
+    headline,
 )

@@ -1,6 +1,4 @@
-"""`jnbf prove FILE` with its defaults, once, as a new process with an empty compilation cache. *Search* is
-the result's own `seconds`. *With start-up* is the whole process, which also imports, reads and traces the
-problem, and writes the folder. Where the verdict is `certified`, `jnbf certify` runs likewise, for 15 s at
+"""Maps for all time, by `jnbf prove`. Where the verdict is `certified`, `jnbf certify` runs too, for 15 s at
 most.
 
 The last column is `certify`'s search over `prove`'s. Much of a short `certify` is compiling, which a warm
@@ -9,10 +7,11 @@ tube's turns."""
 
 from collections.abc import Iterator
 from functools import partial
+from statistics import median
 from typing import Any
 
-from benchmarks.section import Options, Row, Section, duration
-from benchmarks.tubes import COMMAND_COLUMNS, command_cells, command_row, ratio, verdict
+from benchmarks.section import Groups, Options, Row, Section, duration, ratio
+from benchmarks.tubes import COMMAND_COLUMNS, command_cells, command_row, verdict
 
 NAMES = [
     "double_integrator",
@@ -35,9 +34,9 @@ _PROVE_CAP, _CERTIFY_CAP = 45, 15
 
 
 def measure(name: str, options: Options) -> Iterator[Row]:
-    yield (row := command_row("prove", name, options, _PROVE_CAP))
+    yield (row := command_row("prove", f"problems/{name}", options, _PROVE_CAP))
     if row["status"] == "certified":
-        yield command_row("certify", name, Options(options.controllers), _CERTIFY_CAP)
+        yield command_row("certify", f"problems/{name}", Options(options.controllers), _CERTIFY_CAP)
 
 
 def lines(name: str, rows: list[Row]) -> list[list[Any]]:
@@ -51,9 +50,19 @@ def lines(name: str, rows: list[Row]) -> list[list[Any]]:
     return [[f"`{name}`", *command_cells(proved), *beside]]
 
 
+def headline(groups: Groups) -> tuple[str, str]:
+    pairs = [rows for rows in groups.values() if rows[1:] and rows[1]["status"] == "certified"]
+    times = [duration(median(pair[side]["seconds"] for pair in pairs)) if pairs else "–" for side in (0, 1)]
+    return (
+        "[`prove` or `certify`?](#prove-beside-certify)",
+        f"On the {len(pairs)} maps that both certify, the median search takes {times[0]} and {times[1]}.",
+    )
+
+
 SECTION = Section(
     __doc__,
     ["Problem", *COMMAND_COLUMNS, "`certify`'s search", "Ratio"],
     {name: partial(measure, name) for name in NAMES},
     lines,
+    headline,
 )

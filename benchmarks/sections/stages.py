@@ -6,8 +6,9 @@ fit in half a second, and "Compile" is what jnbf's first call took beyond that.
   settings. PyTorch is eager, on one thread or all, whichever is faster. The difference is that between the
   two losses, or between the restarts' median worst residuals. The rate counts jnbf's matrix products, and is
   also given as a share of JAX's rate on one float32 product of order 1,536. Both are for one core.
-- **The center** is that of a box of half-width 1 and homogeneous cuts, from a cold start. The cuts are dense
-  and random, or a certified barrier's at random states. Those have many zeros, which both sides exploit.
+- **The center** is by `jnbf.analytic_center`, the Newton solver that fine-tuning calls, from a cold start.
+  The set is a box of half-width 1 with homogeneous cuts. The cuts are dense and random, or a certified
+  barrier's at random states. Those have many zeros, which both sides exploit.
   cvxpy builds the program and solves it with Clarabel, at the tolerance of 1e-12 that agreement needs.
   The difference is the largest between the two points' entries.
 - **Proving** is all the conditions of one certified barrier of the paper's size. The peers run in other
@@ -31,10 +32,8 @@ from benchmarks.section import (
     Row,
     Section,
     certificate,
-    dense_cuts,
     duration,
     fastest,
-    in_unit_box,
     problem_named,
     timed,
     tool,
@@ -131,6 +130,12 @@ def beside_torch(
     yield compare(problem, jnbf.Settings.for_problem(problem, preset)) | {"product_rate": _product_rate()}
 
 
+def _dense_cuts(size: int, count: int) -> np.ndarray:
+    """Random rows that are all negative at w = -1."""
+    cuts = np.random.default_rng(_KEY).normal(size=(count, size))
+    return cuts * np.sign(cuts.sum(axis=1, keepdims=True))
+
+
 def _cuts(problem: jnbf.Problem, barrier: jnbf.Barrier, count: int) -> np.ndarray:
     """Unit rows, in equal shares from each condition, that the barrier's own last layer satisfies."""
     rng, needs = np.random.default_rng(_KEY), jnbf.requirements(problem).values()
@@ -151,11 +156,12 @@ def center(source: str, options: Options) -> Iterator[Row]:
     cvxpy = tool(partial(make_learner, "cvxpy"), "cvxpy")
     for count in (100, 500, 2000):
         if source.isdigit():
-            cuts, kind = dense_cuts(int(source), count), "dense"
+            cuts, kind = _dense_cuts(int(source), count), "dense"
         else:
             cuts = _cuts(*certificate(source, options), count)
             kind = f"a barrier's, {np.mean(cuts != 0):.0%} non-zero"
-        G, h = in_unit_box(cuts)
+        identity = np.eye(cuts.shape[1])
+        G, h = np.vstack([identity, -identity, cuts]), np.repeat([1.0, 0.0], [2 * len(identity), len(cuts)])
         ours, found = _ours(partial(jnbf.analytic_center, G, h))
         seconds, theirs = fastest(partial(cvxpy, G, h, np.ones(len(h), bool), 0 * G[0], 0 * G[0]))
         row = {"work": f"Center, {G.shape[1]} variables, {len(cuts):,} cuts ({kind})", **ours}
