@@ -113,3 +113,9 @@ class Method(NamedTuple):
     """Why it cannot take a problem; empty if it can."""
     start_up_work: float = 0.0
     """Roughly what its first turn costs, for which a cheaper method goes first."""
+    suits: Callable[[Problem], bool] = lambda problem: True
+    """Whether it is worth a share of the time, where the user has not chosen a method."""
+
+    def takes(self, problem: Problem) -> bool:
+        """Whether `auto` includes it."""
+        return not self.refusal(problem) and self.suits(problem)

@@ -122,8 +122,9 @@ class Run:
         if time_may_help := any(each.time_may_help for each in standings):
             sentences.append("Try a longer timeout.")
         names = [each.name for each in self._contenders]
-        if any(name not in names and not each.refusal(self._problem) for name, each in METHODS.items()):
-            sentences.append(f"`jnbf prove` (jnbf.prove) is not limited to a {names[0]}, and may settle it.")
+        if any(name not in names and each.takes(self._problem) for name, each in METHODS.items()):
+            kind = "small barrier" if names[0] == "invariant" else names[0]
+            sentences.append(f"`jnbf prove` (jnbf.prove) is not limited to a {kind}, and may settle it.")
         details = self._details(standings) | {"time_may_help": time_may_help}
         return self._result("unknown", " ".join(filter(None, sentences)), details)
 

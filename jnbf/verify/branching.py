@@ -71,7 +71,9 @@ class BranchAndBound:
         self.batch, self.device_batch = batch_size_on(None, box_cost(condition.fused)), batch_size
         self.root = Boxes.of(self.domain, condition.rows, switches.count)
         self.frontier = Frontier()
-        self.frontier.push(split(self.root, (self.domain.radius > 0)[None] * 1.0, self.batch))
+        # Guards confine the work to a thin part of the domain, which each needless first cut would double.
+        sides = (self.domain.radius > 0)[None] * 1.0
+        self.frontier.push(self.root if condition.guards else split(self.root, sides, self.batch))
         self.device: DeviceFrontier | None = None
         self.found: list[np.ndarray] = []
         self.stuck: list[Boxes] = []

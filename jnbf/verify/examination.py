@@ -95,11 +95,11 @@ def examine(xp: ModuleType, claim: Claim, boxes: Boxes, switches: Switches | Non
         open_rows &= ~(_peaks_under_guards(xp, boxes, slopes, peaks) < 0)
     worst = xp.where(open_rows, upper[:, :rows], -np.inf)
     boxes = boxes._replace(open_rows=open_rows, bound=worst.max(axis=1))
-    is_open = open_rows.any(axis=1) & ~excluded
+    is_open, highest = open_rows.any(axis=1) & ~excluded, arguments[-1].upper
     if xp is np:
-        boxes, linear, upper, holds, slopes, peaks, worst, slope_gain, is_open = jax.tree.map(
+        boxes, linear, upper, highest, holds, slopes, peaks, worst, slope_gain, is_open = jax.tree.map(
             lambda leaf: leaf[is_open],
-            (boxes, linear, upper, holds, slopes, peaks, worst, slope_gain, is_open),
+            (boxes, linear, upper, highest, holds, slopes, peaks, worst, slope_gain, is_open),
         )
     boxes = shrink(boxes, slopes, peaks, xp)
 
@@ -111,7 +111,10 @@ def examine(xp: ModuleType, claim: Claim, boxes: Boxes, switches: Switches | Non
     is_violated = (outputs[..., :rows] > 0).any(axis=2) & (outputs[..., rows:] <= 0).all(axis=2)
 
     tolerance = linear.rounding * (16 + 4 * ELEMENTARY_ERROR / rounding_of(graph))
-    tied = holds[:, None] & ((upper <= tolerance) | (abs(outputs[:, 0]) <= tolerance))
+    # A guard is 0 at the center with no tie, if its edge halves a shrunk box or it is the flat of a clip.
+    is_zero = abs(outputs) <= tolerance[:, None]
+    may_vanish = is_zero[:, 0] & ((signs > 0) | (is_zero[:, 1] & (highest > tolerance)))
+    tied = holds[:, None] & ((upper <= tolerance) | may_vanish)
     is_tie = (tied[:, :rows] | ~boxes.open_rows).all(axis=1) | tied[:, rows:].any(axis=1)
     scores = _split_scores(xp, claim, boxes, linear, upper, holds)
     return Examination(boxes, is_open, holds, is_tie, scores, probes, is_violated, slope_gain)

@@ -10,7 +10,9 @@ from jnbf_bridges.plots import scene, sets, style, tubes
 
 
 def plot_barrier_values(result: Result, ax: Axes | None = None, *, legend: bool = True) -> Axes:
-    """Draw B's outputs along trajectories in the workspace. A certificate keeps them at or below 0.
+    """Draw B's outputs along trajectories in the workspace.
+
+    A certificate keeps them at or below 0, except in its box of rest.
 
     Args:
         result: A result with a barrier.

@@ -88,6 +88,8 @@ def _draw_barrier(ax: Axes, result: Result, plane: Plane, point: np.ndarray) -> 
     view, domain = scene.scene_of(result).view, scene.barrier_box(result)
     if result.barrier.domain is not None:
         sets.outline(ax, domain, view, plane, "barrier's domain", color=style.BARRIER, ls="-.", lw=0.9)
+    if (rest := result.barrier.rest) is not None:
+        sets.outline(ax, rest, view, plane, "box of rest", color=style.BARRIER, ls=":", lw=2)
     if not domain.contains(scene.grid(point, plane, domain, 1)).all():
         return
     points = scene.grid(point, plane, domain, sets.RESOLUTION)

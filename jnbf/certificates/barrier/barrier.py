@@ -83,6 +83,10 @@ class Barrier:
     """The k of B(fᵏ(x)) <= A B(x)."""
     domain: Box | None = None
     """The box on which it is proved, where that is not the workspace."""
+    guarded: bool = field(default=False, metadata=STATIC)
+    """Whether the decrease is asked only where B <= 0, and not on the whole domain."""
+    rest: Box | None = None
+    """A box of safe states, which may be flat. A step may land in it whatever B is there."""
 
     method = "barrier"
     """What a result calls this kind of certificate."""

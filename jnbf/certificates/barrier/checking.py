@@ -91,8 +91,8 @@ def prove(
             reporting = replace(reporting, max_boxes=min(4 * boxes, most), max_open_boxes=boxes // 3)
         verdict = verdicts[condition.name] = _checked(reporting(condition, deadline), condition)
         work += cost * (verdict.boxes + 1)
-        if verdict.status == "violated" and barrier.lookahead > 1:
-            break  # The conditions that look ahead are too dear to prove for a barrier that is wrong.
+        if verdict.status == "violated" and (barrier.lookahead > 1 or barrier.guarded):
+            break  # The last conditions are too dear to prove for a barrier that is wrong.
     if sum(verdict.status == "proved" for verdict in verdicts.values()) != len(conditions):
         return Proof(verdicts, work=work)
     basis = f"The proof holds {getattr(verifier, 'rests_on', 'if the given verifier is sound')}."

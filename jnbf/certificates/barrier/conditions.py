@@ -15,6 +15,7 @@ import numpy as np
 
 from jnbf.certificates.barrier.barrier import Barrier
 from jnbf.certificates.barrier.forbidden import exits_into_unsafe_sets, forbidden_sets, numbered
+from jnbf.certificates.barrier.rest import apart, checked_rest, ways_out
 from jnbf.certificates.barrier.sampled_loop import SampledLoop, sampled_loop
 from jnbf.errors import InputError
 from jnbf.graph import Graph, GraphBuilder, fuse
@@ -25,11 +26,14 @@ from jnbf.sets import Box, Region
 from jnbf.settings import MAX_LOOKAHEAD
 from jnbf.verify.condition import Condition
 
-Kind = Literal["initial", "unsafe", "decrease"]
+Kind = Literal["initial", "unsafe", "decrease", "return"]
 KINDS: tuple[Kind, ...] = ("initial", "unsafe", "decrease")
+"""Those that every barrier has. `return` comes only with a box of rest."""
 
 MAX_INPUTS = 2048
 """The most numbers in a point: the state, the parameters, and the disturbances of every step ahead."""
+_ABOVE_ZERO = 2.0**-30
+"""Among strict guards, B <= 0 is written B < this. Any positive value is sound."""
 
 
 def residuals(kind: Kind, values: Numbers, comparison: Numbers) -> Numbers:
@@ -41,6 +45,8 @@ def residuals(kind: Kind, values: Numbers, comparison: Numbers) -> Numbers:
         return values.reshape(*values.shape[:-2], values.shape[-2] * values.shape[-1])
     if kind == "unsafe":
         return -values[..., -1, :1]
+    if kind == "return":
+        return values[..., -1, :]
     return values[..., 1, :] - values[..., 0, :] @ comparison.T
 
 
@@ -53,7 +59,7 @@ class Requirement:
     """
 
     kind: Kind = field(metadata=STATIC)
-    """`initial`, `unsafe` or `decrease`."""
+    """`initial`, `unsafe`, `decrease`, or `return` for a step out of a box of rest."""
     size: int = field(metadata=STATIC)
     """The number of states."""
     region: Region
@@ -66,6 +72,8 @@ class Requirement:
     """How many times it applies the plant."""
     parameters: int = field(default=0, metadata=STATIC)
     """How many of the plant's inputs, after the state, keep their values through those steps."""
+    landing: Graph | None = None
+    """Guards on the last state. It is asked only where they are all negative."""
 
     @property
     def is_exit(self) -> bool:
@@ -154,6 +162,21 @@ def requirements_of(
             name += "_"
         named[name] = Requirement("unsafe", size, region, strict_guards=strict_guards)
     return named | {"decrease": ahead("decrease", Region(domain), int(lookahead))}
+
+
+def with_rest(
+    problem: Problem, named: dict[str, Requirement], domain: Box, rest: Box | None
+) -> dict[str, Requirement]:
+    """The requirements, where a step into a box of rest asks nothing of B, and one out of it asks B <= 0."""
+    if rest is None:
+        return named
+    named = dict(named)
+    decrease = replace(named.pop("decrease"), strict_guards=True)
+    at_rest = Region(rest.times(Box(*(end[problem.size :] for end in decrease.region.box))))
+    ways = list(ways_out(problem, domain, rest))
+    for face, guards in ways:
+        named[f"return_{face}"] = replace(decrease, kind="return", region=at_rest, landing=guards)
+    return named | {f"decrease_{face}": replace(decrease, landing=guards) for face, guards in ways[::-1]}
 
 
 def exit_requirements(problem: Problem, loop: SampledLoop, domain: Box) -> dict[str, Requirement]:
@@ -252,7 +275,8 @@ def barrier_conditions(problem: Problem, barrier: Barrier, deadline: float = np.
     Returns:
         One condition for each of `requirements`, with `decrease` last. Besides, `initial_in_domain` where
         the initial set's box is not in the domain, and `unsafe_next` for each unsafe set that reaches
-        beyond the workspace, where a step out of it might land.
+        beyond the workspace, where a step out of it might land. With a box of rest, `decrease` is split by
+        that box's faces, and there are conditions on the box: `rest_...` and `return_...`.
 
     Raises:
         InputError: The barrier does not fit the problem, or a flow could not be enclosed on its domain.
@@ -271,12 +295,15 @@ def barrier_conditions(problem: Problem, barrier: Barrier, deadline: float = np.
     domain = checked_domain(problem, barrier.domain)
     loop = sampled_loop(problem, domain, deadline)
     *first, decrease = requirements_of(problem, loop, barrier.lookahead, domain).items()
-    named = [*first, *exit_requirements(problem, loop, domain).items(), decrease]
-    conditions = [
-        replace(_condition(name, each, network, comparison), input_names=_input_names(problem, loop, each))
-        for name, each in named
-    ]
-    return [*containment_conditions(problem, domain), *conditions]
+    named = dict([*first, *exit_requirements(problem, loop, domain).items(), decrease])
+    rest = None if barrier.rest is None else checked_rest(problem, domain, barrier.rest, barrier.lookahead)
+    conditions = list(containment_conditions(problem, domain))
+    for name, each in with_rest(problem, named, domain, rest).items():
+        own: list[Condition | None] = [_condition(name, each, network, comparison, barrier.guarded)]
+        if rest is not None and each.kind == "unsafe":
+            own.append(apart(name, rest, each.region, each.strict_guards))
+        conditions += [replace(c, input_names=_input_names(problem, loop, each)) for c in own if c]
+    return conditions
 
 
 def containment_conditions(problem: Problem, domain: Box) -> Iterator[Condition]:
@@ -293,7 +320,9 @@ def containment_conditions(problem: Problem, domain: Box) -> Iterator[Condition]
             yield Condition(name, part.box, builder.build(), guards, input_names=problem.states)
 
 
-def _condition(name: str, requirement: Requirement, network: Graph, comparison: np.ndarray) -> Condition:
+def _condition(
+    name: str, requirement: Requirement, network: Graph, comparison: np.ndarray, guarded: bool
+) -> Condition:
     box, size, outputs = requirement.region.box, requirement.size, network.output_size
     builder = GraphBuilder(box.size)
     states = [0 if box.size == size else builder.linear({0: np.eye(size, box.size)})]
@@ -310,9 +339,14 @@ def _condition(name: str, requirement: Requirement, network: Graph, comparison: 
     terms = dict(zip(values, np.hsplit(coefficients, len(values)), strict=True))
     where = requirement.region.graph
     guards = [] if where is None else [(builder.apply(where, 0), where.output_size)]
-    if requirement.is_exit:
+    if (landing := requirement.landing) is not None:
+        guards.append((builder.apply(landing, states[-1]), landing.output_size))
+    if requirement.is_exit or (guarded and requirement.kind == "decrease"):
         # Only a step from where B <= 0 can be a trajectory's.
-        guards.append((values[0], outputs))
+        start = values[0]
+        if requirement.strict_guards:
+            start = builder.linear({start: np.eye(outputs)}, -_ABOVE_ZERO)
+        guards.append((start, outputs))
     count = _finish(builder, terms, np.zeros(len(coefficients)), guards)
     return Condition(
         name, box, builder.build(), count, requirement.kind == "unsafe", requirement.strict_guards

@@ -45,7 +45,7 @@ def forbidden_sets(problem: Problem, domain: Box, loop: SampledLoop) -> Iterator
         if (box := overlap(part.box, domain)) is not None:
             yield Forbidden(name, Region(box, part.graph), False)
     for name, part in safe:
-        for face, i, sign, end in _faces(part.box):
+        for face, i, sign, end in faces_of(part.box):
             if (beyond := _beyond(domain, i, sign, end)) is not None:
                 yield Forbidden(
                     f"{name}_{face}", Region(beyond, _face_guard(domain.size, i, sign, end)), True
@@ -53,8 +53,8 @@ def forbidden_sets(problem: Problem, domain: Box, loop: SampledLoop) -> Iterator
         for breach in _failing_rows(name, part.graph):
             yield Forbidden(breach.name, Region(domain, breach.guards), True)
 
-    open_faces = _open_faces(problem, domain)
-    for face, i, sign, end in _faces(domain):
+    open_faces = open_faces_of(problem, domain)
+    for face, i, sign, end in faces_of(domain):
         if face not in open_faces:
             guard = _after(_face_guard(domain.size, i, sign, end), loop.step)
             yield Forbidden(f"stay_{face}", Region(points, guard), True)
@@ -81,16 +81,16 @@ def forbidden_sets(problem: Problem, domain: Box, loop: SampledLoop) -> Iterator
 
 def exits_into_unsafe_sets(problem: Problem, domain: Box, loop: SampledLoop) -> Iterator[Forbidden]:
     """For each unsafe set that reaches beyond an open face, the points whose next state is in it."""
-    points, open_faces = domain.times(problem.parameters).times(loop.fresh), _open_faces(problem, domain)
+    points, open_faces = domain.times(problem.parameters).times(loop.fresh), open_faces_of(problem, domain)
     for name, part in _written(problem) if loop.jumps else ():
         if any(_beyond(part.box, *place) is not None for place in open_faces.values()):
             guards = _after(_within(part.box, part.graph), loop.step)
             yield Forbidden(f"{name}_next", Region(points, guards), False)
 
 
-def _open_faces(problem: Problem, domain: Box) -> dict[str, tuple[int, int, float]]:
+def open_faces_of(problem: Problem, domain: Box) -> dict[str, tuple[int, int, float]]:
     """The faces that a trajectory may cross: the workspace's own, unless the state must stay in it."""
-    shared = set() if problem.stay else set(_faces(domain)) & set(_faces(problem.workspace))
+    shared = set() if problem.stay else set(faces_of(domain)) & set(faces_of(problem.workspace))
     return {face: (axis, sign, end) for face, axis, sign, end in shared}
 
 
@@ -111,7 +111,7 @@ def overlap(first: Box, second: Box) -> Box | None:
     return Box(lower, upper) if (lower <= upper).all() else None
 
 
-def _faces(box: Box) -> Iterator[tuple[str, int, int, float]]:
+def faces_of(box: Box) -> Iterator[tuple[str, int, int, float]]:
     """Each finite face's name, axis, inward sign and place."""
     for i in range(box.size):
         for side, sign, end in (("lower", 1, box.lower[i]), ("upper", -1, box.upper[i])):
@@ -146,14 +146,14 @@ def _failing_rows(name: str, where: Graph | None) -> Iterator[_Breach]:
 
 
 def _outside(name: str, region: Region) -> Iterator[_Breach]:
-    for face, i, sign, end in _faces(region.box):
+    for face, i, sign, end in faces_of(region.box):
         yield _Breach(f"{name}_{face}", _face_guard(region.box.size, i, sign, end), True)
     yield from _failing_rows(name, region.graph)
 
 
 def _within(box: Box, where: Graph | None) -> Graph:
     """Guards that are all at most 0 where the state is in the box and meets `where`."""
-    size, faces = box.size, list(_faces(box))
+    size, faces = box.size, list(faces_of(box))
     rows = max(1, len(faces) + (0 if where is None else where.output_size))
     # The whole space has no guard of its own, and keeps the row 0 <= 0.
     normals, offsets = np.zeros((rows, size)), np.zeros(rows)

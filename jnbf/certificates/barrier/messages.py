@@ -12,9 +12,10 @@ from jnbf.verify.native import UNDEFINED
 
 
 def scope_in_words(barrier: Barrier) -> str:
-    """A sentence on the lookahead and the domain; empty if it has neither."""
+    """A sentence on the lookahead, the domain and the box of rest; empty if it has none."""
     parts = [f"decreases over {barrier.lookahead} steps"] * (barrier.lookahead > 1)
     parts += ["keeps the state in the box on which it is proved"] * (barrier.domain is not None)
+    parts += ["lets it come to rest in a box that is safe too"] * (barrier.rest is not None)
     return f"The barrier {' and '.join(parts)}." if parts else ""
 
 

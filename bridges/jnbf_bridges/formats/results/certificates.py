@@ -56,7 +56,10 @@ def _barrier_keys(barrier: "jnbf.Barrier") -> dict[str, Any]:
         keys["lookahead"] = barrier.lookahead
     if barrier.domain is not None:
         keys["domain"] = vars(barrier.domain)
-    return {"format": 2 if keys else 1, "comparison": barrier.comparison, **keys}
+    newer: dict[str, Any] = {"guarded": True} if barrier.guarded else {}
+    if barrier.rest is not None:
+        newer["rest"] = vars(barrier.rest)
+    return {"format": 3 if newer else 2 if keys else 1, "comparison": barrier.comparison, **keys, **newer}
 
 
 def _declares_barrier(record: Record) -> bool:
@@ -73,6 +76,8 @@ class _Domain(Part):
 class _BarrierKeys(Part):
     lookahead: Annotated[int, Field(ge=1)] | None = None
     domain: _Domain | None = None
+    guarded: bool = False
+    rest: _Domain | None = None
 
 
 def _decode_barrier(content: bytes, record: Record, problem: Problem, folder: Path) -> Certificate:
@@ -86,11 +91,16 @@ def _decode_barrier(content: bytes, record: Record, problem: Problem, folder: Pa
         graph = trace(network.function, problem.size)
     with located(folder / INDEX):
         barrier = jnbf.Barrier.from_graph(graph, _comparison(record, network.output_size))
-        keys, domain = validated(_BarrierKeys, record), None
-        if keys.domain is not None:
-            rows = Boxes(lower=[keys.domain.lower], upper=[keys.domain.upper])
-            domain = Box(*(end[0] for end in boxes_of(rows, problem.size, "domain")))
-    return replace(barrier, lookahead=keys.lookahead or 1, domain=domain)
+        keys = validated(_BarrierKeys, record)
+        domain, rest = _box(keys.domain, problem, "domain"), _box(keys.rest, problem, "rest")
+    return replace(barrier, lookahead=keys.lookahead or 1, domain=domain, guarded=keys.guarded, rest=rest)
+
+
+def _box(saved: _Domain | None, problem: Problem, key: str) -> Box | None:
+    if saved is None:
+        return None
+    rows = Boxes(lower=[saved.lower], upper=[saved.upper])
+    return Box(*(end[0] for end in boxes_of(rows, problem.size, key)))
 
 
 def _comparison(record: Record, outputs: int) -> np.ndarray:

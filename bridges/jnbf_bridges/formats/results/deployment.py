@@ -34,24 +34,32 @@ def barrier_to_onnx(barrier: "jnbf.Barrier", problem: jnbf.Problem) -> ModelProt
 
 
 def monitor_to_onnx(barrier: "jnbf.Barrier", problem: jnbf.Problem) -> ModelProto:
-    """From states `X` to `inside`: whether each is in the domain, with every output of B at most 0."""
+    """From states `X` to `inside`: whether each is in the domain, with every output of B at most 0.
+
+    A state in the barrier's box of rest is inside too.
+    """
     model = graph_to_onnx(barrier.graph())
-    lower, upper = barrier.domain_in(problem)
-    constants = {"lower": lower, "upper": upper, "zero": 0.0}
+    boxes = {"domain": barrier.domain_in(problem)} | ({} if barrier.rest is None else {"rest": barrier.rest})
+    constants = {f"{name}_{side}": end for name, box in boxes.items() for side, end in vars(box).items()}
     model.graph.initializer.extend(
-        numpy_helper.from_array(np.asarray(value, np.float64), name) for name, value in constants.items()
+        numpy_helper.from_array(np.asarray(value, np.float64), name)
+        for name, value in (constants | {"zero": 0.0}).items()
     )
     # Every comparison is false for a NaN, so a NaN is outside.
-    model.graph.node.extend(
-        [
-            helper.make_node("LessOrEqual", ["lower", "X"], ["above_lower"]),
-            helper.make_node("LessOrEqual", ["X", "upper"], ["below_upper"]),
-            helper.make_node("LessOrEqual", ["Y", "zero"], ["not_positive"]),
-            helper.make_node("Concat", ["above_lower", "below_upper", "not_positive"], ["tests"], axis=1),
-            helper.make_node("Cast", ["tests"], ["passed"], to=TensorProto.INT32),
-            helper.make_node("ReduceMin", ["passed"], ["all_passed"], axes=[1], keepdims=0),
-            helper.make_node("Cast", ["all_passed"], ["inside"], to=TensorProto.BOOL),
+    nodes = [helper.make_node("LessOrEqual", ["Y", "zero"], ["not_positive"])]
+    for name in boxes:
+        tests = [f"above_{name}", f"below_{name}", *["not_positive"] * (name == "domain")]
+        nodes += [
+            helper.make_node("LessOrEqual", [f"{name}_lower", "X"], tests[:1]),
+            helper.make_node("LessOrEqual", ["X", f"{name}_upper"], tests[1:2]),
+            helper.make_node("Concat", tests, [f"{name}_tests"], axis=1),
+            helper.make_node("Cast", [f"{name}_tests"], [f"{name}_passed"], to=TensorProto.INT32),
+            helper.make_node("ReduceMin", [f"{name}_passed"], [f"in_{name}"], axes=[1], keepdims=0),
         ]
-    )
+    nodes += [
+        helper.make_node("Max", [f"in_{name}" for name in boxes], ["in_any"]),
+        helper.make_node("Cast", ["in_any"], ["inside"], to=TensorProto.BOOL),
+    ]
+    model.graph.node.extend(nodes)
     model.graph.output[0].CopyFrom(helper.make_tensor_value_info("inside", TensorProto.BOOL, ["batch"]))
     return model
