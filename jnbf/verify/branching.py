@@ -71,7 +71,8 @@ class BranchAndBound:
         self.batch, self.device_batch = batch_size_on(None, box_cost(condition.fused)), batch_size
         self.root = Boxes.of(self.domain, condition.rows, switches.count)
         self.frontier = Frontier()
-        # Guards confine the work to a thin part of the domain, which each needless first cut would double.
+        # Guards confine the work to a thin part of the domain, and each needless cut would double it. So
+        # such a condition is never cut further than its bounds ask, just to fill a batch.
         sides = (self.domain.radius > 0)[None] * 1.0
         self.frontier.push(self.root if condition.guards else split(self.root, sides, self.batch))
         self.device: DeviceFrontier | None = None
@@ -136,7 +137,7 @@ class BranchAndBound:
         for defined in (True, False):
             part = remains & (is_defined == defined)
             if part.any():
-                room = self.batch - self.open_count
+                room = 0 if self.condition.guards else self.batch - self.open_count
                 # Going deep first where the function may be undefined reaches a pole quickly.
                 self.frontier.push(split(boxes.take(part), scores[part, :size], room), urgent=not defined)
 

@@ -20,6 +20,7 @@ from jnbf.verify.zonotopes import Argument, forward, rounding_of
 
 _LARGEST_CASE = 2.0**50
 """Beyond this, the next whole number may not be a float."""
+_MINOR_GUARD = 0.1
 
 
 @jax.tree_util.register_dataclass
@@ -116,7 +117,8 @@ def examine(xp: ModuleType, claim: Claim, boxes: Boxes, switches: Switches | Non
     may_vanish = is_zero[:, 0] & ((signs > 0) | (is_zero[:, 1] & (highest > tolerance)))
     tied = holds[:, None] & ((upper <= tolerance) | may_vanish)
     is_tie = (tied[:, :rows] | ~boxes.open_rows).all(axis=1) | tied[:, rows:].any(axis=1)
-    scores = _split_scores(xp, claim, boxes, linear, upper, holds)
+    seems_met = (outputs[..., :rows] < 0).all(axis=(1, 2))
+    scores = _split_scores(xp, claim, boxes, linear, upper, holds, seems_met)
     return Examination(boxes, is_open, holds, is_tie, scores, probes, is_violated, slope_gain)
 
 
@@ -164,7 +166,13 @@ def _peaks_under_guards(xp: ModuleType, boxes: Boxes, slopes: Numbers, peaks: Nu
 
 
 def _split_scores(
-    xp: ModuleType, claim: Claim, boxes: Boxes, linear: LinearBound, upper: Numbers, holds: Numbers
+    xp: ModuleType,
+    claim: Claim,
+    boxes: Boxes,
+    linear: LinearBound,
+    upper: Numbers,
+    holds: Numbers,
+    seems_met: Numbers,
 ) -> Numbers:
     rows, width = claim.rows, boxes.upper - boxes.lower
     first, last = boxes.cases[:, 0], boxes.cases[:, 1]
@@ -178,7 +186,9 @@ def _split_scores(
     weight = xp.where(boxes.open_rows, upper[:, :rows], 0)
     # A guard counts only where it may cross 0.
     crosses = upper[:, rows:] < change[:, rows:].sum(axis=2) + linear.looseness[:, rows:].sum(axis=2)
-    weight = xp.concatenate([weight / weight.sum(axis=1, keepdims=True), 1.0 * crosses], axis=1)
+    # Where the values seem to hold anyway, it must not outbid them: its edge can be halved without end.
+    crosses = crosses * xp.where(seems_met, _MINOR_GUARD, 1.0)[:, None]
+    weight = xp.concatenate([weight / weight.sum(axis=1, keepdims=True), crosses], axis=1)
     scores = xp.nan_to_num(weight[:, :, None] * effect, posinf=0).sum(axis=1)
     relative = xp.nan_to_num(width / (2 * claim.domain.radius))
     # The small share for plain width makes every side shrink in the end.

@@ -22,7 +22,8 @@ INSIDE, STEP, OUTSIDE, NOTHING = 1.0, 0.0, -1.0, 2.0
 """What an example asks: B <= 0, that B falls along a step near the set's edge, or B > 0. `NOTHING` pads."""
 _LEVEL, _FALL = 0.125, 0.25
 """The room that is asked: of B from 0, and of its fall in a step on the edge, as a share of the pace."""
-_ITERATIONS, _CHUNK = 10, 128
+_ITERATIONS, _CHUNK = 12, 128
+"""A longer fit only moves the set's edge into the gaps between the examples."""
 _FIRST_DAMPING, _NUDGE = 10.0, 1e-3
 
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jnbf.graph.operations import Numbers
 from jnbf.methods.invariant.survey import breaks, held_values, images_of
 from jnbf.problem import Problem
 from jnbf.sets import Box, sample_box
@@ -18,7 +19,7 @@ _INSET = 1e-3
 
 
 class Rest(NamedTuple):
-    """A box of rest, and the equilibria that it leaves out, as rows."""
+    """A box of rest, and the equilibria past its end, as rows."""
 
     box: Box
     left_out: np.ndarray
@@ -41,6 +42,7 @@ def find_rest(
             continue
         middle = line[np.argsort(line[:, (line.std(axis=0) / domain.unit).argmax()])[len(line) // 2]]
         ends = _grown(problem, middle, np.array([lower, upper]), axis, rng)
+        whole = Box(*ends)
         for side, (sign, last, reached) in enumerate(
             [(1, line.min(axis=0), hull.lower), (-1, line.max(axis=0), hull.upper)]
         ):
@@ -48,7 +50,7 @@ def find_rest(
             inner = sign * np.maximum(sign * ends[side], sign * (last + share * (reached - last)))
             ends[side] = np.where(runs_on & (lower < upper), inner, ends[side])
         if (ends[0] <= ends[1]).all():
-            return Rest(Box(*ends), line[~Box(*ends).contains(line)])
+            return Rest(Box(*ends), line[whole.contains(line) & ~Box(*ends).contains(line)])
     return None
 
 
@@ -86,7 +88,7 @@ def _grown(
     """The ends of a box round a point, each pushed out while the box is safe and holds the state."""
     ends = np.array([point, point])
 
-    def holds(place: tuple[int, int], end: float) -> bool:
+    def holds(place: tuple[int, ...], end: Numbers) -> bool:
         trial = ends.copy()
         trial[place] = end
         states = sample_box(Box(*trial), rng, _PROBES // _GROUPS, 0.9)

@@ -39,10 +39,10 @@ class _Attempt(NamedTuple):
 
 
 _ATTEMPTS = [
-    _Attempt(10, 1.0, 0.33),
-    _Attempt(14, 2.0, 0.25),
-    _Attempt(14, 0.5, 0.5),
-    _Attempt(20, 1.0, 0.15),
+    _Attempt(12, 1.0, 0.33),
+    _Attempt(12, 2.0, 0.25),
+    _Attempt(16, 0.5, 0.5),
+    _Attempt(24, 1.0, 0.15),
 ]
 _MOST_STATES = 6
 _FIRST_PROOF_EFFORT = 10.0

@@ -111,5 +111,5 @@ def _pushes(problem: Problem, count: int, rng: np.random.Generator) -> Iterator[
     box, rates = problem.disturbances, rng.choice(_SWITCH_RATES, (count, 1))
     is_high = rng.random((count, box.size)) < 0.5
     while True:
-        yield np.where(is_high, box.upper, box.lower)
+        yield np.asarray(np.where(is_high, box.upper, box.lower))
         is_high ^= rng.random(is_high.shape) < rates

@@ -1,6 +1,5 @@
 """One network's training: fits and attacks in turn, with the examples that they hand to each other."""
 
-from collections import deque
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -12,9 +11,9 @@ from jnbf.scheduler import Call
 from jnbf.sets import Box, sample_box
 
 _EXAMPLES, _LABELS, _SWARM, _SMALL_SWARM = 16384, 3072, 2048, 192
-_MOST_FITS, _PATIENCE, _RECENT = 100, 20, 7
-"""Training ends after this many fits, or this many in a row that did not lessen the worst shortfall."""
-_CLEAN_FITS, _CLEAN, _CLOSER_LOOK = 4, 0.6, 3
+_MOST_FITS, _PATIENCE = 60, 20
+"""Training ends after this many fits, or this many in a row that could not meet their own examples."""
+_CLEAN_FITS, _CLEAN, _CLOSER_LOOK = 3, 0.6, 3
 """A network is ready once the worst shortfall has been below `_CLEAN` after this many fits in a row. All but
 the first of them are attacked by swarms that are `_CLOSER_LOOK` times larger."""
 _FIRST_DECAY, _DECAYS, _FITTED = 0.1, (0.02, 3.0), 0.25
@@ -55,14 +54,13 @@ class Training:
             rows = slice(number * count, (number + 1) * count)
             states[rows], asks[rows] = scaled(rng.choice(group, count), domain), asked
         self._examples = Examples(states, states, asks)
-        self.worst = self._least = np.inf
+        self.worst = np.inf
         """The worst shortfall that the last attack found."""
-        self._recent = deque[float](maxlen=_RECENT)
-        self._fits = self._idle_fits = self._clean_fits = 0
+        self._fits = self._failed_fits = self._clean_fits = 0
 
     @property
     def is_spent(self) -> bool:
-        return self._fits >= _MOST_FITS or self._idle_fits >= _PATIENCE
+        return self._fits >= _MOST_FITS or self._failed_fits >= _PATIENCE
 
     @property
     def is_ready(self) -> bool:
@@ -75,17 +73,13 @@ class Training:
     def attack(self, fitted: Network) -> float:
         """Take up the outcome of `next_fit`, and find its faults. Gives the work of both."""
         self.network, self._fits = fitted, self._fits + 1
-        is_fitted = shortfalls(np, fitted, self._examples, self._pace).max() < _FITTED
-        self._decay = float(np.clip(self._decay * (1.5 if is_fitted else 0.7), *_DECAYS))
+        left = shortfalls(np, fitted, self._examples, self._pace).max()
+        self._decay = float(np.clip(self._decay * (1.5 if left < _FITTED else 0.7), *_DECAYS))
         active = [attack for attack in self._attacks.values() if not attack.is_idle]
         effort = _CLOSER_LOOK if self._clean_fits else 1
         self.worst = self._gather(active, effort)
         self._clean_fits = self._clean_fits + 1 if self.worst < _CLEAN else 0
-        self._idle_fits += 1
-        # One attack may miss much, so progress is judged by several.
-        self._recent.append(self.worst)
-        if (typical := np.median(self._recent)) < 0.9 * self._least:
-            self._least, self._idle_fits = float(typical), 0
+        self._failed_fits = self._failed_fits + 1 if not left < 1 else 0
         return _WEIGHT_WORK * len(fitted.weights) + effort * sum(attack.work for attack in active)
 
     def learn_from(self, counterexamples: Mapping[str, np.ndarray]) -> bool:
@@ -95,7 +89,7 @@ class Training:
         for name, points in counterexamples.items():
             self._attacks[name].start_from(points)
         self._gather([self._attacks[name] for name in counterexamples], 1)
-        self._least, self._idle_fits, self._clean_fits = np.inf, 0, 0
+        self._clean_fits = 0
         return True
 
     def _gather(self, attacks: list[Attack], effort: int) -> float:
