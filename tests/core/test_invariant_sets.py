@@ -206,7 +206,7 @@ def test_it_is_saved_checked_exported_and_drawn(proved, tmp_path):
     from jnbf_bridges.plots import plot_result
 
     axes = plot_result(loaded, Figure().subplots())
-    assert "box of rest" in axes.get_legend_handles_labels()[1]
+    assert "box of rest (projected)" in axes.get_legend_handles_labels()[1]
 
 
 def test_the_monitor_takes_in_the_box_of_rest():

@@ -89,7 +89,7 @@ def _draw_barrier(ax: Axes, result: Result, plane: Plane, point: np.ndarray) -> 
     if result.barrier.domain is not None:
         sets.outline(ax, domain, view, plane, "barrier's domain", color=style.BARRIER, ls="-.", lw=0.9)
     if (rest := result.barrier.rest) is not None:
-        sets.outline(ax, rest, view, plane, "box of rest", color=style.BARRIER, ls=":", lw=2)
+        sets.outline(ax, rest, view, plane, "box of rest (projected)", color=style.BARRIER, ls=":", lw=2)
     if not domain.contains(scene.grid(point, plane, domain, 1)).all():
         return
     points = scene.grid(point, plane, domain, sets.RESOLUTION)
