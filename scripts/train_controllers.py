@@ -78,11 +78,17 @@ def steer_round_rock(x: np.ndarray) -> np.ndarray:
     return -x * (0.05 + 0.25 / (1 + 2 * x @ x)) + ahead_of_rock * np.array([0.15, -0.4])
 
 
+def cool(x: np.ndarray) -> np.ndarray:
+    """State feedback with integral action, in the scaled deviations that the reactor's file observes."""
+    return np.array([-x @ [0.4, 1.0, 0.5, 0.28]])
+
+
 LESSONS = {
     "boat": Lesson(steer_round_rock, reach=(3, 3), hidden=(16,), activation=nn.tanh, decay=0.05),
     "double_integrator": Lesson(cart_mpc(), reach=(3, 2), hidden=(12, 8)),
     "pendulum": Lesson(cancel_gravity, reach=(1.5, 2.5), hidden=(12, 8)),
     "quadrotor": Lesson(quadrotor_mpc(), reach=(2, 2, 1.5, 1.5, 1.5, 1.5), hidden=(16,)),
+    "reactor": Lesson(cool, reach=(1.2, 1.6, 1.4, 1.6), hidden=(16, 16), activation=nn.tanh, decay=0.05),
     "unsafe_cart": Lesson(brake_late, reach=(3, 2), hidden=(8,)),
 }
 

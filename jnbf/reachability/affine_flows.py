@@ -62,6 +62,25 @@ class AffineFlow(NamedTuple):
         slack = times(self.input, integrals.absolute) + error
         return moved(sets, shift, slopes, slack * (1 + sets.rounding))
 
+    def with_inputs(
+        self, sets: Zonotope, inputs: Numbers, integrals: "Integrals", seconds: Numbers
+    ) -> Zonotope:
+        """Likewise, with more inputs along these rows. Each one's mean over the step gets a generator."""
+        end, pushes = (
+            self.by_exponential(sets, integrals),
+            Zonotope.unboxed(0 * self.input, inputs, 0 * self.input),
+        )
+        means = pushes.mapped(pushes.center, integrals.signed, times(pushes.radius, integrals.error))
+        varying = (
+            seconds[:, None]
+            / 2
+            * times(pushes.mapped(pushes.center, self.square, 0.0).radius, integrals.absolute)
+        )
+        generators = np.concatenate([end.generators, means.generators], axis=1)
+        return Zonotope.unboxed(
+            end.center, generators, (end.slack + means.slack + varying) * (1 + sets.rounding)
+        )
+
     def displacements(self, sets: Zonotope, integrals: "Integrals") -> Pair:
         """Bounds on x(t) - x(0), for every t in the step."""
         spread = sets.mapped(self.value, self.jacobian, self.input).radius

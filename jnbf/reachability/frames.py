@@ -7,6 +7,7 @@ import numpy as np
 
 from jnbf.graph.operations import Pair
 from jnbf.precision import EPSILON, UNDERFLOW
+from jnbf.reachability.batches import take
 from jnbf.reachability.zonotope import Zonotope
 
 
@@ -37,11 +38,15 @@ class Frame:
         """From (y, p) to (x, p)."""
         return Zonotope.side_by_side([sets.affine(self.axes, self.center), sets.coordinates(self.size, None)])
 
-    def ranges(self, sets: Zonotope) -> Pair:
-        """Bounds on y over sets of (x, p). The guess g has |y - g| <= missed |y|, so |y| <= 2 |g|."""
-        (inverse, missed), lean = self._inverse, self.axes[..., self.size :, :]
+    def ranges(self, sets: Zonotope, rows: np.ndarray | slice = np.s_[:]) -> Pair:
+        """Bounds on y over sets of (x, p). The guess g has |y - g| <= missed |y|, so |y| <= 2 |g|.
+
+        Of a batch of frames, `rows` says which one each set is in.
+        """
+        inverse, missed, center, axes = take((*self._inverse, self.center, self.axes), rows)
+        lean = axes[..., self.size :, :]
         unleaning = np.concatenate([np.broadcast_to(np.eye(self.size), inverse.shape), -lean], axis=-2)
-        guess = sets.affine(unleaning, -self.center).affine(inverse, 0.0)
+        guess = sets.affine(unleaning, -center).affine(inverse, 0.0)
         largest = np.maximum(-guess.lower, guess.upper).max(axis=-1, keepdims=True)
         error = np.where(missed < 0.5, (2 * missed + 4 * EPSILON) * largest, np.inf)
         return guess.lower - error, guess.upper + error

@@ -252,6 +252,16 @@ class Linearization:
             total = total + times(gaps / (relaxed.radius + UNDERFLOW), relaxed.sides.mT)
         return total
 
+    def curvature(self, importance: Numbers) -> Numbers:
+        """A quadratic form of the inputs that grows as the units' weighted errors do."""
+        total = np.zeros((*self.sets.center.shape, self.sets.size))
+        for index, effect in self._output_effects.items():
+            relaxed = self._relaxed[index]
+            gaps = self._layers.layers[index].repeated(importance @ abs(effect) * relaxed.gap)
+            normals = relaxed.argument.jacobian / (relaxed.radius[:, None] + UNDERFLOW)
+            total += normals * gaps[:, None] @ normals.mT
+        return total
+
     def sharp_outputs(self) -> Pair:
         """Tighter but slower bounds on the outputs: exact operations get no allowance for rounding."""
         last = self._layers.layers[-1]

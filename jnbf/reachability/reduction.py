@@ -131,8 +131,7 @@ class DeferringReducer(Reducer):
 
     def with_room(self, sets: Zonotope, count: int) -> Zonotope:
         """With zeros for the generators of `count` slacks. Call it before `without_slack`."""
-        zeros = sets.xp.zeros((len(sets.center), count, sets.size), sets.center.dtype)
-        return sets._replace(generators=sets.xp.concatenate([sets.generators, zeros], axis=1))
+        return sets.padded(sets.generators.shape[1] + count)
 
     def without_slack(self, sets: Zonotope, size: int) -> Zonotope:
         return self._shifted(*_slack_apart(sets, size))

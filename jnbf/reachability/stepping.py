@@ -5,10 +5,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from jnbf.graph.operations import Numbers
-from jnbf.precision import is_traced
 from jnbf.problem import Problem, SampledFlow, SampledMap
 from jnbf.reachability.batches import join, put, select, take, update
-from jnbf.reachability.holding import next_sources, with_held_values
+from jnbf.reachability.holding import importance_of_inputs, next_sources, with_held_values
 from jnbf.reachability.integration import MAY_DOUBLE, Integrator, Substep
 from jnbf.reachability.layers import Layers
 from jnbf.reachability.linearization import Linearization
@@ -62,6 +61,8 @@ class Move(NamedTuple):
     """Whether the loop may be undefined here, or overflow."""
     is_stiff: np.ndarray
     """Whether it needs more steps, or shorter ones, than are allowed."""
+    work: np.ndarray | None = None
+    """Where the sets were cut into cells, the nominal seconds that each took."""
 
 
 class Stepper(Protocol):
@@ -86,6 +87,15 @@ class Stepper(Protocol):
         """The other rows stay, to try a shorter step."""
 
 
+def accuracy_of(precision: np.ndarray) -> np.ndarray:
+    """The error allowed to a flow's step, as a share of its motion."""
+    return 3e-4 / 16.0**precision
+
+
+def precision_of(accuracy: np.ndarray) -> np.ndarray:
+    return np.round(np.log2(accuracy_of(np.zeros(1)) / accuracy) / 4).astype(int)
+
+
 def stepper_for(
     problem: Problem, unit: np.ndarray, order: int, series_order: int = 4, branches: int = MOST_BRANCHES
 ) -> "MapStepper | FlowStepper":
@@ -104,12 +114,6 @@ class _Sampler:
         self.disturbances = tuple(map(np.array, problem.disturbances))
         """Their lower and upper ends, which may have a row for each set."""
         self._branches = branches
-
-    def _started(self, sets: Zonotope, piece: np.ndarray, accuracy: np.ndarray) -> Front:
-        step, level, attempts = np.zeros((3, len(piece)), int)
-        split_scores = np.zeros((len(piece), self.carried + 1))
-        normal, phase = split_scores[:, 1:].copy(), np.zeros(len(piece))
-        return Front(sets, piece, accuracy, split_scores, normal, step, phase, level, attempts)
 
     def disturbed(self, sets: Zonotope) -> Zonotope:
         """The states and the parameters, followed by new disturbances."""
@@ -138,7 +142,14 @@ class _Sampler:
         )
 
 
-def _with_scores(front: Front, split_scores: np.ndarray) -> Front:
+def started(sets: Zonotope, piece: np.ndarray, accuracy: np.ndarray, sides: int) -> Front:
+    step, level, attempts = np.zeros((3, len(piece)), int)
+    split_scores = np.zeros((len(piece), sides + 1))
+    normal, phase = split_scores[:, 1:].copy(), np.zeros(len(piece))
+    return Front(sets, piece, accuracy, split_scores, normal, step, phase, level, attempts)
+
+
+def with_scores(front: Front, split_scores: np.ndarray) -> Front:
     total = front.split_scores.copy()
     total[:, : split_scores.shape[1]] += np.nan_to_num(split_scores, nan=0.0, posinf=0.0)
     return front._replace(split_scores=total)
@@ -154,7 +165,7 @@ class MapStepper(_Sampler):
         self._faces = np.array([end for box in boxes for end in box])[:, None, :]
 
     def start(self, sets: Zonotope, piece: np.ndarray, accuracy: np.ndarray) -> Front:
-        return self._started(sets, piece, accuracy)
+        return started(sets, piece, accuracy, self.carried)
 
     def following(self, linear: Linearization, importance: Numbers = None) -> tuple[Zonotope, Numbers]:
         """The sets one step later, and the split scores."""
@@ -173,7 +184,7 @@ class MapStepper(_Sampler):
             lower[touches], upper[touches] = np.fmax(lower, least)[touches], np.fmin(upper, most)[touches]
         holds, never = linear.holds & sets.is_finite, np.zeros(len(lower), bool)
         substep = Substep(sets, lower, upper, None, holds, holds, None, None)
-        return Move(_with_scores(front, split_scores), substep, np.ones(len(lower)), holds, ~holds, never)
+        return Move(with_scores(front, split_scores), substep, np.ones(len(lower)), holds, ~holds, never)
 
     def advance(self, move: Move, accepted: np.ndarray) -> Front:
         front = move.front
@@ -196,12 +207,12 @@ class FlowStepper(_Sampler):
         self.is_partial = any(
             layers.is_partial for layers in (self.controller, self.integrator.field) if layers
         )
-        self._importance = _importance_of_inputs(problem, plant, unit)
+        self._importance = importance_of_inputs(problem, plant, unit)
         self.coarsest_level, self.switches = 0, self.controller.switches if self.controller else 0
 
     def start(self, sets: Zonotope, piece: np.ndarray, accuracy: np.ndarray) -> Front:
         blank = Zonotope(*(np.zeros((*array.shape[:-1], self._size - sets.size)) for array in sets))
-        front = self._started(Zonotope.side_by_side([sets, blank]), piece, accuracy)
+        front = started(Zonotope.side_by_side([sets, blank]), piece, accuracy, self.carried)
         return front._replace(level=front.level + self.coarsest_level)
 
     def with_inputs(self, linear: Linearization, importance: Numbers = None) -> tuple[Zonotope, Numbers]:
@@ -240,14 +251,14 @@ class FlowStepper(_Sampler):
             return put(front, is_due, due._replace(sets=self.disturbed(due.sets))), holds
         linear, due = self._applied(self.controller, due, front.piece)
         sets, split_scores = self.with_inputs(linear, self._importance)
-        due = _with_scores(due._replace(sets=sets), split_scores)
+        due = with_scores(due._replace(sets=sets), split_scores)
         if is_due.all():
             return due, linear.holds
         return join([due, take(front, ~is_due)]), np.append(linear.holds, holds[~is_due])
 
     def advance(self, move: Move, accepted: np.ndarray) -> Front:
         front, substep = move.front, move.substep
-        front = _with_scores(front, np.where(accepted[:, None], substep.split_scores, 0.0))
+        front = with_scores(front, np.where(accepted[:, None], substep.split_scores, 0.0))
         sets = front.sets
         if accepted.all():
             sets = self.ended(sets, substep)
@@ -263,17 +274,3 @@ class FlowStepper(_Sampler):
         return front._replace(
             sets=sets, step=front.step + ends, phase=phase % 1, level=level, attempts=attempts
         )
-
-
-def _importance_of_inputs(problem: Problem, plant: SampledFlow, unit: np.ndarray) -> np.ndarray | None:
-    """Roughly how far, in units, a change of 1 in each input moves the state within a period."""
-    if plant.controller is None or is_traced(plant.controller):
-        return None
-    point = problem.initial[0].box.times(problem.uncertainty).center
-    point = np.append(point, inputs := plant.controller.evaluate(point))
-    nudges = 1e-4 * np.eye(len(inputs), len(point), len(point) - len(inputs))
-    slopes = (plant.derivative.evaluate(point + nudges) - plant.derivative.evaluate(point)) / 1e-4
-    effects = np.nan_to_num(abs(slopes) @ (plant.period / unit), posinf=0.0)
-    # A discrete state's next value moves it at once.
-    effects[len(effects) - len(plant.discrete) :] = 1 / unit[list(plant.discrete)]
-    return effects + 0.01 * (effects.max() or 1.0)

@@ -74,6 +74,19 @@ class Zonotope(NamedTuple):
     def coordinates(self, start: int, stop: int | None) -> "Zonotope":
         return Zonotope(*(array[..., start:stop] for array in self))
 
+    def padded(self, rows: int) -> "Zonotope":
+        """With zeros after its generators, up to `rows`."""
+        zeros = self.xp.zeros(
+            (len(self.center), rows - self.generators.shape[1], self.size), self.center.dtype
+        )
+        return self._replace(generators=self.xp.concatenate([self.generators, zeros], axis=1))
+
+    def beside(self, other: "Zonotope") -> "Zonotope":
+        """Its coordinates and then those of `other`, whose generators have coefficients of their own."""
+        rows = self.generators.shape[1]
+        other = other._replace(generators=self.xp.pad(other.generators, [(0, 0), (rows, 0), (0, 0)]))
+        return Zonotope.side_by_side([self.padded(other.generators.shape[1]), other])
+
     def coarse(self, kept: int) -> "Zonotope":
         """A superset with the same center, and only its first generators."""
         slack = (self.slack + absolute_sum(self.generators[:, kept:])) * (1 + self.rounding)
@@ -83,6 +96,12 @@ class Zonotope(NamedTuple):
         """Its intersection with a box. If that is empty, some lower end exceeds its upper end."""
         xp = self.xp
         return self._replace(lower=xp.maximum(self.lower, lower), upper=xp.minimum(self.upper, upper))
+
+    def widened(self, radius: Numbers) -> "Zonotope":
+        """With each point moved by up to `radius` in each coordinate."""
+        more = radius + 2 * EPSILON * (self.xp.maximum(-self.lower, self.upper) + radius)
+        slack = (self.slack + radius) * (1 + 2 * EPSILON)
+        return self._replace(slack=slack, lower=self.lower - more, upper=self.upper + more)
 
     def with_box_for(self, chosen: Numbers) -> "Zonotope":
         """With the chosen coordinates of each row taken from its box, and unlinked from the others."""

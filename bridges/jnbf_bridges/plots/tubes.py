@@ -32,7 +32,7 @@ def picture_of(result: Result, planes: Sequence[tuple[int, int]] = ()) -> Pictur
         return None
     if result not in _pictures or not set(planes) <= _pictures[result].recurrent.keys():
         lower, upper = tube.envelope
-        rows = scene.changing_rows(tube.envelope) if tube.recurrent else len(lower)
+        rows = scene.changing_rows(tube.envelope) if tube.recurrent or tube.traps else len(lower)
         if result.last_step is not None:  # A flow is still in the workspace for part of the next period.
             rows = min(rows, result.last_step + 1 + (result.problem.is_flow and not result.problem.target))
         _pictures[result] = picture(

@@ -10,7 +10,8 @@ from jnbf.certificates.theorem import certified, seal
 from jnbf.certificates.tube.covers import Cover
 from jnbf.certificates.tube.envelope import as_claim, envelope_of
 from jnbf.certificates.tube.propagator import Propagator
-from jnbf.certificates.tube.requirements import first_landing
+from jnbf.certificates.tube.requirements import first_landing, last_opening
+from jnbf.certificates.tube.traps import Trap
 from jnbf.messages import box_in_words
 from jnbf.problem import Problem
 from jnbf.reachability.batches import join, take
@@ -27,6 +28,8 @@ class Settled(Sealed):
     is_recurrent: bool
     """Whether that holds from any time, and not only from the start."""
     relies_on: frozenset[Cover]
+    traps: frozenset[Trap]
+    """Those in which a trajectory may land instead."""
     reached: np.ndarray
     """By sample, the least states and minus the greatest."""
     first_landing: int
@@ -60,6 +63,7 @@ def settled(propagators: Sequence[Propagator], index: int | None = None) -> Sett
         covers=tuple(covers),
         is_recurrent=first.is_recurrent,
         relies_on=frozenset(cover for each in propagators for i in indices for cover in each.relies_on[i]),
+        traps=frozenset(trap for each in propagators for trap in each.traps),
         reached=reached,
         first_landing=min(each.first_landing for each in propagators),
         longest=max(each.longest for each in propagators),
@@ -72,11 +76,13 @@ def conclude(
     recurrent: Sequence[Settled],
     lands_from: int,
     filler: Box | None = None,
+    room: float = 0.0,
 ) -> Finding:
     """`certified`, by induction on the landings, with the envelope.
 
     From `lands_from` on, or from the first landing if that is earlier, each row of the envelope holds all
     that the recurrent sets reach. With a `filler`, see `envelope_of`; with none, it is widened `as_claim`.
+    What the initial pieces reached is widened by the share `room`.
 
     Raises:
         Unproved: The parts do not make a proof.
@@ -92,9 +98,19 @@ def conclude(
         raise Unproved("a set that is to recur was followed only from the start")
     if not all(any(map(cover.is_same_set, sets)) for each in parts for cover in each.relies_on):
         raise Unproved("a piece landed in a set that is not shown to recur")
-    later = np.min([each.reached.min(axis=0) for each in recurrent], axis=0) if recurrent else None
+    traps = [trap for each in parts for trap in each.traps]
+    if any(type(trap) is not Trap or trap.problem is not problem for trap in traps):
+        raise Unproved("a piece landed in a trapping region that is not proved for this problem")
+    rows = np.arange(len(initial.reached))
+    # With no horizon the last row stands for all later samples too. The state never leaves an early box.
+    boxes = [trap.reached[(rows >= last_opening(problem)) * 1] for trap in traps]
+    boxes += [np.tile(each.reached.min(axis=0), (len(rows), 1)) for each in recurrent]
+    later = np.min(boxes, axis=0) if boxes else None
     lands_from = max(min(lands_from, initial.first_landing), 0)
-    envelope = envelope_of(problem, initial.reached, later, lands_from, filler)
+    widths = np.nan_to_num(-sum(np.hsplit(initial.reached, 2)), neginf=0.0)
+    envelope = envelope_of(
+        problem, initial.reached - abs(room * np.tile(widths, 2)), later, lands_from, filler
+    )
     return certified(problem, "", envelope=as_claim(problem, envelope) if filler is None else envelope)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jnbf.precision import UNDERFLOW
 from jnbf.reachability.batches import join
 from jnbf.reachability.frames import Frame
+from jnbf.reachability.stepping import accuracy_of
 from jnbf.reachability.zonotope import Zonotope
 from jnbf.sets import Box
 
@@ -22,7 +23,7 @@ class Pieces(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     precision: np.ndarray
-    """Each level makes the error allowed to a flow's steps 16 times smaller."""
+    """Each level makes the error allowed to a flow's steps 16 times smaller, or halves a local model's."""
     cover: np.ndarray
     """Which set it is a piece of."""
     depth: np.ndarray
@@ -43,7 +44,7 @@ class Pieces(NamedTuple):
 
     @property
     def accuracy(self) -> np.ndarray:
-        return 3e-4 / 16.0**self.precision
+        return accuracy_of(self.precision)
 
     def relative_widths(self, box: Box) -> np.ndarray:
         """Each side as a share of the box's. A side that is flat there counts as whole."""

@@ -23,8 +23,8 @@ def envelope_of(
     """
     rows = reached.copy()
     if recurrent is not None:
-        rows[lands_from:] = np.minimum(rows[lands_from:], recurrent)
-        rows[-1] = np.minimum(rows[-1], recurrent)
+        rows[lands_from:] = np.minimum(rows[lands_from:], recurrent[lands_from:])
+        rows[-1] = np.minimum(rows[-1], recurrent[-1])
     is_empty = np.isinf(rows[:, 0])
     if filler is not None:
         at = np.minimum(np.flatnonzero(is_empty), len(filler.lower) - 1)

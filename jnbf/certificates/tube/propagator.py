@@ -17,9 +17,12 @@ import numpy as np
 from jnbf.certificates.tube.arrival import Target
 from jnbf.certificates.tube.covers import Cover, Pieces, landings
 from jnbf.certificates.tube.requirements import NONE_OPEN, Requirements, first_landing
+from jnbf.certificates.tube.traps import Trap, landings_in
 from jnbf.problem import MAX_HORIZON, Problem
 from jnbf.reachability.batches import join, take
+from jnbf.reachability.local_models import Modeller, Modelling
 from jnbf.reachability.merging import merged
+from jnbf.reachability.model_stepping import ModelStepper
 from jnbf.reachability.regions import Shape
 from jnbf.reachability.stepping import FINEST_LEVEL, Front, Move, Stepper, stepper_for
 from jnbf.sets import Box
@@ -48,9 +51,18 @@ class Scheme:
     problem: Problem
     unit: np.ndarray
     order: int
+    modelling: Modelling | None = None
+    """If given, they are stepped by local models."""
+
+    @cached_property
+    def modeller(self) -> Modeller:
+        assert self.modelling is not None
+        return Modeller(self.problem, self.unit, self.modelling)
 
     @cached_property
     def stepper(self) -> Stepper:
+        if self.modelling is not None:
+            return ModelStepper(self.modeller, self.order)
         return stepper_for(self.problem, self.unit, self.order)
 
 
@@ -61,6 +73,7 @@ class Landing(NamedTuple):
     from_step: int = 0
     allowed: np.ndarray | None = None
     """`[covers, sets]`. By default, any piece may land in any set."""
+    traps: Sequence[Trap] = ()
 
 
 class Rows(NamedTuple):
@@ -122,6 +135,8 @@ class Propagator:
         self.settled: list[list[Pieces]] = [[] for _ in covers]
         self.relies_on: list[set[Cover]] = [set() for _ in covers]
         """For each cover, the sets in which a piece of it has landed."""
+        self.traps: set[Trap] = set()
+        """Those in which a piece has landed."""
         self.first_landing, self.longest = MOST_STEPS, 0
 
     @property
@@ -227,18 +242,25 @@ class Propagator:
             late = np.where(rest.step == self._horizon, Outcome.MAY_BE_LATE, 0)
             return join([rows, Rows.of(rest)._replace(outcome=late, is_sample=late == 0)])
         rows.is_done[at] = is_done = front.step == self._horizon
+        earliest = max(1 if self.is_recurrent else first_landing(self.scheme.problem), landing.from_step)
+        may_land, lands = (front.step >= earliest) & ~is_done, np.zeros(len(at), bool)
+        sets = front.sets.coordinates(0, self._sides)
         if landing.sets:
             covers = self._pieces.cover[front.piece]
-            inside, distances = landings(landing.sets, front.sets.coordinates(0, self._sides), self._size)
+            inside, distances = landings(landing.sets, sets, self._size)
             if landing.allowed is not None:
                 allowed = landing.allowed[covers]
                 inside, distances = inside & allowed, np.where(allowed, distances, np.inf)
-            earliest = 1 if self.is_recurrent else first_landing(self.scheme.problem)
-            lands = inside.any(axis=-1) & (front.step >= max(earliest, landing.from_step)) & ~is_done
+            lands, rows.distance[at] = inside.any(axis=-1) & may_land, distances.min(axis=-1)
             for cover, index in set(zip(covers[lands], inside[lands].argmax(axis=-1), strict=True)):
                 self.relies_on[cover].add(landing.sets[index])
-            self.first_landing = int(front.step.min(initial=self.first_landing, where=lands))
-            rows.is_done[at], rows.distance[at] = is_done | lands, distances.min(axis=-1)
+        if landing.traps:
+            # A recurrent set's pieces stand for any time, however late.
+            places, distances = landings_in(landing.traps, sets, front.step + MOST_STEPS * self.is_recurrent)
+            self.traps.update(landing.traps[index] for index in places[may_land & (places >= 0)])
+            lands, rows.distance[at] = lands | may_land & (places >= 0), np.fmin(rows.distance[at], distances)
+        self.first_landing = int(front.step.min(initial=self.first_landing, where=lands))
+        rows.is_done[at] = is_done | lands
         return rows
 
     def _record(self, front: Front) -> None:

@@ -25,6 +25,11 @@ def first_landing(problem: Problem) -> int:
     return math.ceil(max((c.window.closes for c in problem.clauses if c.window.closes < end), default=0))
 
 
+def last_opening(problem: Problem) -> int:
+    """The step at or just before the latest time at which a window opens."""
+    return math.floor(max((clause.window.opens for clause in problem.clauses), default=0))
+
+
 def _room(problem: Problem, discrete: np.ndarray) -> Box:
     """A box that holds a flow's state until just after it leaves the workspace. Beyond it nothing is asked.
 
@@ -45,8 +50,8 @@ class Requirements:
         self._size, self._clauses = problem.size, problem.clauses
         self.shapes = [Shape(clause.region) for clause in problem.clauses]
         opens, closes = np.array([clause.window for clause in problem.clauses], float).reshape(-1, 2).T
+        self._lasts = lasts = closes >= (math.inf if problem.steps is None else problem.steps)
         if is_recurrent:
-            lasts = closes >= (math.inf if problem.steps is None else problem.steps)
             opens, closes = np.where(lasts, 0.0, np.inf), np.where(lasts, np.inf, -np.inf)
         # An end between two samples was rounded when it was divided by the period.
         self.opens = np.where(opens == np.floor(opens), opens, opens * (1 - 4 * EPSILON))
@@ -69,6 +74,11 @@ class Requirements:
             sets = sets._replace(slack=slack, lower=lower, upper=upper)
         return self._first_open(sets, applies)
 
+    def lasting_kept(self, sets: Zonotope, until: float) -> np.ndarray:
+        """Whether each set keeps the clauses that last to the end and open by `until`."""
+        applies = np.tile(self._lasts & (np.floor(self.opens) <= until), (len(sets.center), 1))
+        return self._first_open(sets.coordinates(0, self._size), applies) == NONE_OPEN
+
     def open_during(self, move: Move, rows: np.ndarray) -> np.ndarray:
         """The same, between the two ends of a flow's step and while the workspace has not been left."""
         start = move.front.step + move.front.phase
@@ -84,9 +94,10 @@ class Requirements:
                 applies[:, index] &= ~shape.box_holds(lower, upper)
         found, rows = np.full(len(rows), NONE_OPEN), rows & applies.any(axis=-1)
         if rows.any():
-            chords = (
-                take(move.front.sets, rows).coordinates(0, self._size).toward(take(move.substep.end, rows))
+            first, last = (
+                take(each, rows).coordinates(0, self._size) for each in (move.front.sets, move.substep.end)
             )
+            chords = first.toward(last)
             slack = (chords.slack + move.substep.bulge[rows]) * (1 + 2 * EPSILON)
             passages = chords._replace(slack=slack, lower=lower[rows], upper=upper[rows])
             found[rows] = self._first_open(passages, applies[rows])

@@ -5,12 +5,19 @@ from collections.abc import Mapping
 import numpy as np
 
 from jnbf.certificates.tube.covers import FINEST_PRECISION, Cover, Pieces
+from jnbf.certificates.tube.traps import Candidates
 from jnbf.errors import InputError
 from jnbf.problem import Problem
+from jnbf.reachability.batches import join, take
 from jnbf.reachability.frames import Frame
+from jnbf.reachability.local_models import MOST_SUBSTEPS, Modelling, Vicinity
+from jnbf.reachability.zonotope import Zonotope
 from jnbf.sets import Box
 
 Arrays = Mapping[str, np.ndarray]
+Traps = tuple[Candidates, ...]
+
+MOST_ORDER = 256
 
 
 def cover_arrays(kind: str, covers: tuple[Cover, ...]) -> dict[str, np.ndarray]:
@@ -46,6 +53,58 @@ def covers_from_arrays(kind: str, arrays: Arrays, problem: Problem) -> tuple[Cov
             Cover(Box(box.lower[0], box.upper[0]), _pieces(pieces, len(covers), precision), frame, holes)
         )
     return tuple(covers)
+
+
+def model_arrays(modelling: Modelling | None, traps: Traps) -> dict[str, np.ndarray]:
+    if modelling is None:
+        return {}
+    arrays = {"importance": modelling.importance, "substeps": np.array(modelling.substeps)}
+    if (near := modelling.vicinity) is not None:
+        arrays["vicinity_box"] = np.stack(tuple(near.box))[None]
+        arrays |= {
+            "vicinity_precision": np.array(near.precision),
+            "vicinity_at_rim": np.array(int(near.at_rim)),
+        }
+    if not traps:
+        return arrays
+    (center, generators, _, lower, upper), precision, at_rim, *late = join(traps)
+    return arrays | {
+        "trap_centers": center,
+        "trap_generators": generators,
+        "trap_boxes": np.stack([lower, upper], axis=1),
+        "trap_late_boxes": np.stack(late, axis=1),
+        "trap_precision": precision,
+        "trap_at_rim": at_rim.astype(int),
+    }
+
+
+def models_from_arrays(arrays: Arrays, problem: Problem) -> tuple[Modelling | None, Traps]:
+    if "importance" not in arrays:
+        return None, ()
+    importance = numbers_in(arrays, "importance", (problem.size,))
+    if not (importance > 0).all() or not (substeps := int(counts_in(arrays, "substeps", (), MOST_SUBSTEPS))):
+        raise InputError("The tube's `importance` and `substeps` must be positive.")
+    modelling = Modelling(importance, substeps)
+    if "trap_boxes" not in arrays:
+        return modelling, ()
+    vicinity = Vicinity(
+        Box(*(end[0] for end in boxes_in(arrays, "vicinity_box", problem.size, 1))),
+        int(counts_in(arrays, "vicinity_precision", (), FINEST_PRECISION)),
+        bool(counts_in(arrays, "vicinity_at_rim", (), 1)),
+    )
+    boxes = boxes_in(arrays, "trap_boxes", problem.size + problem.parameters.size)
+    count, sides = boxes.lower.shape
+    center = numbers_in(arrays, "trap_centers", (count, sides))
+    generators = numbers_in(arrays, "trap_generators", (count, None, sides))
+    if not sides <= generators.shape[1] <= MOST_ORDER * sides:
+        raise InputError(f"A trapping region needs {sides} to {MOST_ORDER * sides:,} generators.")
+    regions = Zonotope(center, generators, 0 * center, *boxes)
+    precision = counts_in(arrays, "trap_precision", (count,), FINEST_PRECISION)
+    at_rim = counts_in(arrays, "trap_at_rim", (count,), 1) > 0
+    traps = Candidates(regions, precision, at_rim, *boxes_in(arrays, "trap_late_boxes", problem.size, count))
+    return modelling._replace(vicinity=vicinity), tuple(
+        take(traps, slice(row, row + 1)) for row in range(count)
+    )
 
 
 def _pieces(boxes: Box, cover: int, precision: np.ndarray | int = 0) -> Pieces:

@@ -40,7 +40,7 @@ class Batch:
         if task.lands_in_own_cover:
             sets = np.arange(len(task.landing_sets))
             allowed = (sets == np.arange(len(task.covers))[:, None]) | (sets >= len(task.covers))
-        landing = Landing(task.landing_sets, task.lands_from, allowed)
+        landing = Landing(task.landing_sets, task.lands_from, allowed, task.traps)
         if (ended := self.propagator.advance(new, landing, self._review)) is None:
             return None
         pieces, (front, outcome, clause, *_), reached = ended
@@ -59,6 +59,8 @@ class Batch:
             self.row_steps + moved,
             self.work + self._round_cost + moved * self._row_cost,
         )
+        if move is not None and move.work is not None:
+            self.work += move.work.sum()
         self.furthest = max(self.furthest, (front.step + front.phase).max())
         if task.widest is not None and (is_wide := upper - lower > task.widest).any():
             errors = absolute_sum(front.sets.generators[:, self._sides :, :size])

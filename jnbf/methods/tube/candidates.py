@@ -78,7 +78,7 @@ def _rungs(rollouts: Rollouts, frame: Frame, tails: np.ndarray, parameters: np.n
 def _boxes(rollouts: Rollouts, tails: np.ndarray, planes: list[Plane]) -> Iterator[Box]:
     """Upright boxes, for a cycle, for chatter, for rest on a face, and for rest wherever a state starts."""
     problem, attractor = rollouts.simulator.problem, hull(tails)
-    whole = np.array(_bounds(problem))
+    whole = np.array(lasting_bounds(problem))
     cut, flat = whole.copy(), whole.copy()
     for state, level, is_switch in planes:
         if rollouts.visited.lower[state] >= level:
@@ -99,16 +99,17 @@ def _boxes(rollouts: Rollouts, tails: np.ndarray, planes: list[Plane]) -> Iterat
 def room(rollouts: Rollouts) -> Box:
     """A box of states and parameters from which to carve a recurrent set."""
     problem, visited = rollouts.simulator.problem, rollouts.visited
-    lower, upper = _bounds(problem)
+    lower, upper = lasting_bounds(problem)
     margin = np.inf if problem.has_workspace else 2 * (visited.radius + rollouts.unit)
     lower, upper = np.maximum(visited.lower - margin, lower), np.minimum(visited.upper + margin, upper)
     return Box(lower, np.maximum(lower, upper)).times(problem.parameters)
 
 
-def _bounds(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """The box that the state may not leave in the end."""
+def lasting_bounds(problem: Problem, until: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
+    """The box that the state may not leave in the end, by the clauses that open by the step `until`."""
     end = np.inf if problem.steps is None else problem.steps
-    boxes = [c.region.box for c in problem.clauses if c.kind != "unsafe" and c.window.closes >= end]
+    lasting = [c for c in problem.clauses if c.window.closes >= end and np.floor(c.window.opens) <= until]
+    boxes = [c.region.box for c in lasting if c.kind != "unsafe"]
     lowers, uppers = zip(problem.workspace, *boxes, strict=True)
     return np.max(lowers, axis=0), np.min(uppers, axis=0)
 

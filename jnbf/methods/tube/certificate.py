@@ -1,6 +1,7 @@
 """A tube as a certificate: the pieces with which the kernel can make the proof again."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
@@ -10,20 +11,32 @@ from jnbf.certificates.findings import Finding
 from jnbf.certificates.tube.conclusion import conclude, flaw
 from jnbf.certificates.tube.covers import Cover
 from jnbf.certificates.tube.propagator import MOST_STEPS, Scheme
+from jnbf.certificates.tube.traps import Candidates, Trap, traps
 from jnbf.errors import InputError
-from jnbf.methods.tube.arrays import Arrays, boxes_in, counts_in, cover_arrays, covers_from_arrays, numbers_in
+from jnbf.methods.tube.arrays import (
+    MOST_ORDER,
+    Arrays,
+    boxes_in,
+    counts_in,
+    cover_arrays,
+    covers_from_arrays,
+    model_arrays,
+    models_from_arrays,
+    numbers_in,
+)
 from jnbf.methods.tube.messages import counted, failure
 from jnbf.methods.tube.subdivision import Subdivision
 from jnbf.methods.tube.task import CLAIMED_DEPTH, ReachTask
 from jnbf.problem import Problem
 from jnbf.progress import OnProgress, Progress
+from jnbf.reachability.batches import join
+from jnbf.reachability.local_models import Modelling
 from jnbf.sets import Box
 from jnbf.verify.protocol import Verifier
 
-_MOST_ORDER = 256
 _MOST_DEPTH = CLAIMED_DEPTH + 2
 """Another machine rounds differently, so a piece that only just passed may have to be halved."""
-_REPORT_SECONDS = 0.2
+_REPORT_SECONDS, _TRAPS_AT_ONCE = 0.2, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,11 +65,15 @@ class Tube:
     """A length for each state, by which a flow's steps are sized."""
     envelope: Box = field(repr=False)
     """As in a `Result`."""
+    modelling: Modelling | None = field(default=None, repr=False)
+    """If its pieces are stepped by local models, what those are made with."""
+    traps: tuple[Candidates, ...] = field(default=(), repr=False)
+    """What each trapping region is proved from."""
 
     @property
     def last_step(self) -> int | None:
         """If it has no recurrent set, the last sample at which a piece is still on its way."""
-        return None if self.recurrent else self.steps
+        return None if self.recurrent or self.traps else self.steps
 
     def check(
         self, problem: Problem, deadline: float, verifier: Verifier | None, on_event: OnProgress | None
@@ -66,8 +83,12 @@ class Tube:
         initial = [replace(cover, holes=None) for cover in tube.initial]
         if cause := flaw(problem, initial, tube.recurrent, tube.lands_from):
             return Finding("refuted", f"The tube is no proof: {cause}.", details)
-        proved = []
-        for task in replace(tube, initial=tuple(initial)).tasks(problem):
+        proved, tasks = [], replace(tube, initial=tuple(initial)).tasks(problem)
+        for task in tasks:
+            if (found := proved_traps(task.scheme, tube.traps, deadline)) is None:
+                message = "A trapping region of the tube could not be proved."
+                return Finding("unknown", message, details, time_may_help=time.monotonic() >= deadline)
+            task.traps = found
             subdivision = Subdivision(task, _MOST_DEPTH)
             if not _finish(subdivision, deadline, on_event):
                 message = "The time ran out before the tube was proved."
@@ -76,7 +97,7 @@ class Tube:
                 return Finding("unknown", f"The tube could not be proved. {failure(task, impasse)}", details)
             proved.append(subdivision.settled())
         finding = conclude(problem, proved[0], proved[1:], tube.lands_from, tube.envelope)
-        steps = self.steps if self.recurrent else proved[0].longest
+        steps = self.steps if self.last_step is None else proved[0].longest
         return (self if steps == self.steps else replace(self, steps=steps)).attached_to(finding)
 
     def attached_to(self, finding: Finding) -> Finding:
@@ -87,6 +108,7 @@ class Tube:
         )
         sets = "a recurrent set" if len(self.recurrent) == 1 else f"{len(self.recurrent)} recurrent sets"
         end = f", which ends in {sets} of {recurrent}" if self.recurrent else ""
+        end += f", which ends in {counted(len(self.traps), 'trapping region')}" * bool(self.traps)
         return finding._replace(
             message=f"The proof is a tube of {initial}{end}.", details={"certificate": self}
         )
@@ -94,7 +116,9 @@ class Tube:
     def tasks(self, problem: Problem) -> list[ReachTask]:
         """What the pieces of the initial set must do, and then those of any recurrent sets."""
         rows, recurrent = len(self.envelope.lower), list(self.recurrent)
-        task = ReachTask(Scheme(problem, self.unit, self.order), list(self.initial), False, recurrent)
+        task = ReachTask(
+            Scheme(problem, self.unit, self.order, self.modelling), list(self.initial), False, recurrent
+        )
         task.most_steps = 2 * self.steps + 8
         initial = replace(task, lands_from=self.lands_from, instants=rows, claim=self.envelope)
         if not recurrent:
@@ -108,6 +132,7 @@ class Tube:
         """Everything in it, by name, as plain numbers."""
         counts = {name: np.array(getattr(self, name)) for name in ("lands_from", "steps", "order")}
         covers = cover_arrays("initial", self.initial) | cover_arrays("recurrent", self.recurrent)
+        covers |= model_arrays(self.modelling, self.traps)
         return counts | covers | {"unit": self.unit, "envelope": np.stack(tuple(self.envelope), axis=1)}
 
     @classmethod
@@ -117,7 +142,7 @@ class Tube:
         Raises:
             InputError: An array is missing, or does not fit the problem.
         """
-        limits = {"lands_from": MOST_STEPS, "steps": MOST_STEPS, "order": _MOST_ORDER}
+        limits = {"lands_from": MOST_STEPS, "steps": MOST_STEPS, "order": MOST_ORDER}
         lands_from, steps, order = (int(counts_in(arrays, name, (), most)) for name, most in limits.items())
         unit, envelope = (
             numbers_in(arrays, "unit", (problem.size,)),
@@ -126,7 +151,25 @@ class Tube:
         if not (unit > 0).all() or not len(envelope.lower):
             raise InputError("The tube's `unit` must be positive, and its `envelope` needs a row.")
         initial, recurrent = (covers_from_arrays(kind, arrays, problem) for kind in ("initial", "recurrent"))
-        return cls(initial, recurrent, lands_from, steps, order, unit, envelope)
+        return cls(
+            initial, recurrent, lands_from, steps, order, unit, envelope, *models_from_arrays(arrays, problem)
+        )
+
+
+def proved_traps(scheme: Scheme, stored: Sequence[Candidates], deadline: float) -> list[Trap] | None:
+    """Another machine rounds differently, so one that only just passed may need a higher precision."""
+    found: list[Trap] = []
+    for start in range(0, len(stored), _TRAPS_AT_ONCE):
+        waiting = stored[start : start + _TRAPS_AT_ONCE]
+        for more in range(3):
+            if waiting and time.monotonic() < deadline:
+                batch = join(waiting)
+                proved, _ = traps(scheme.modeller, batch._replace(precision=batch.precision + more))
+                found += filter(None, proved)
+                waiting = [each for each, trap in zip(waiting, proved, strict=True) if trap is None]
+        if waiting:
+            return None
+    return found
 
 
 def _finish(subdivision: Subdivision, deadline: float, on_event: OnProgress | None) -> bool:

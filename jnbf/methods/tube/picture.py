@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from jnbf.certificates.tube.covers import Cover, Pieces
-from jnbf.methods.tube.certificate import Tube
+from jnbf.methods.tube.certificate import Tube, proved_traps
 from jnbf.methods.tube.rollouts import hull
 from jnbf.methods.tube.subdivision import Subdivision
 from jnbf.problem import Problem
@@ -41,12 +41,16 @@ class Picture:
 def picture(problem: Problem, tube: Tube, planes: Sequence[Plane]) -> Picture:
     """Follow a tube's pieces again, and project them on to planes, each a pair of states."""
     planes, last = [(int(i), int(j)) for i, j in planes], len(tube.envelope.lower) - 1
-    level = int(np.clip(np.log2(_BANDS / max(last, 1)), 0, 5)) if problem.is_flow else 0
+    level = (
+        int(np.clip(np.log2(_BANDS / max(last, 1)), 0, 5)) if problem.is_flow and not tube.modelling else 0
+    )
     recorder = _Recorder(
         problem, tube.unit, planes, 2**level, np.full((last << level, 2 * problem.size), np.inf)
     )
     task = replace(tube, initial=tuple(map(_thinned, tube.initial))).tasks(problem)[0]
     task.claim, task.lands_from, task.watch = None, max(last, 1), recorder.watch
+    if tube.traps:  # Local models are slow, so each piece is followed only until it lands.
+        task.traps, task.lands_from = proved_traps(task.scheme, tube.traps, np.inf) or [], tube.lands_from
     if isinstance(stepper := task.scheme.stepper, FlowStepper):
         stepper.coarsest_level = level
     for cover in task.covers:
@@ -58,8 +62,8 @@ def picture(problem: Problem, tube: Tube, planes: Sequence[Plane]) -> Picture:
     samples = np.arange(last + 1.0)
     times, boxes = np.stack([samples, samples], axis=1), tube.envelope
     if problem.is_flow and last:
-        is_whole = (
-            all(len(each.pieces.cover) <= _MOST_PIECES for each in tube.initial) and not subdivision.is_busy
+        is_whole = all(len(each.pieces.cover) <= _MOST_PIECES for each in tube.initial) and not (
+            subdivision.is_busy or tube.traps
         )
         times, boxes = recorder.bands(tube.envelope, is_whole)
         if tube.last_step is not None:  # No trajectory goes beyond the last band that a piece reached.
@@ -68,6 +72,7 @@ def picture(problem: Problem, tube: Tube, planes: Sequence[Plane]) -> Picture:
     # A carved set is drawn as its pieces.
     parts = [Cover.whole(each.box) if each.holes is None else each for each in tube.recurrent]
     shapes = [cover.sets(part.pieces) for cover, part in zip(tube.recurrent, parts, strict=True)]
+    shapes += [trap.region.coordinates(0, problem.size).within(*trap[-2:]) for trap in tube.traps]
     recurrent = {
         plane: [polygon for each in shapes for polygon in _polygons(each, plane, tube.unit)[:_MOST_POLYGONS]]
         for plane in planes
@@ -97,11 +102,14 @@ class _Recorder:
         if not (rows := accepted & (start * self.bands_a_period < len(self.ends))).any():
             return
         substep, start = take(move.substep, rows), start[rows]
+        end = substep.end.coordinates(0, self.problem.size)
         if not self.problem.is_flow:
-            return self.add(substep.end, start + 1)
+            return self.add(end, start + 1)
         bands = (start * self.bands_a_period).astype(int)
         np.minimum.at(self.ends, bands, np.hstack([substep.lower, -substep.upper]))
-        chords = take(move.front.sets, rows).coordinates(0, self.problem.size).toward(substep.end)
+        if move.work is not None:  # Between its samples a local model gives only a box.
+            return self.add(end, start + 1)
+        chords = take(move.front.sets, rows).coordinates(0, self.problem.size).toward(end)
         self.add(
             chords._replace(slack=chords.slack + substep.bulge, lower=substep.lower, upper=substep.upper),
             start,

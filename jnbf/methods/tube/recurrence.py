@@ -45,8 +45,11 @@ class RecurrentSets:
             inside, _ = landings(self.covers, Zonotope.of_box(points, points, 0), states.shape[-1])
         return np.reshape(inside.any(axis=-1), states.shape[:2])
 
-    def add_for(self, rollouts: Rollouts, effort: float = np.inf) -> Pausing[bool]:
-        """Whether every attractor of the rollouts has one now. `effort` bounds each race."""
+    def add_for(self, rollouts: Rollouts, effort: float = np.inf, whole: bool = False) -> Pausing[bool]:
+        """Whether every attractor of the rollouts has one now.
+
+        `effort` bounds each race. With `whole`, only sets that recur in one piece are tried.
+        """
         for tails, parameters in attractors(rollouts):
             if self.hold(tails, parameters).any(axis=0).all():
                 continue
@@ -60,6 +63,8 @@ class RecurrentSets:
             # The largest sets come last, since they make the envelope coarse.
             found = yield from self._race(leaning[1:], rollouts, 0, effort)
             found = found or (yield from self._race(upright, rollouts, 0, effort))
+            if whole and not found:
+                return False
             share = min(_FIRST_EFFORT, effort)
             while not (found := found or (yield from self._race(leaning + upright, rollouts, None, share))):
                 if share < effort:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jnbf.certificates.tube.covers import Cover, Pieces
 from jnbf.certificates.tube.propagator import MOST_STEPS, Scheme
+from jnbf.certificates.tube.traps import Trap
 from jnbf.problem import Problem
 from jnbf.reachability.stepping import Move
 from jnbf.sets import Box
@@ -40,6 +41,7 @@ class ReachTask:
     is_recurrent: bool
     landing_sets: list[Cover] = field(default_factory=list)
     lands_from: int = 1
+    traps: list[Trap] = field(default_factory=list)
     lands_in_own_cover: bool = False
     """Whether the first landing sets are the covers, not yet proved, and so each for its own pieces alone."""
     instants: int = 1

@@ -59,6 +59,17 @@ class Turns:
         yield Pause(priority, suspects, falsify=suspects is not None and (turn == 1 or priority < 1))
         self.begin()
 
+    def settle(self, subdivision: Subdivision | None) -> None:
+        """Begin on the initial set afresh."""
+        self.settling, self._shares = subdivision, [(0.0, self._work)]
+
+    def spend(self, work: float, is_hopeful: bool) -> Pausing[None]:
+        """End a turn of the search for trapping regions."""
+        self._work += work + _TURN_WORK / 5
+        self._context.work += work + _TURN_WORK / 5
+        yield Pause(2.0 if is_hopeful else 1.0)
+        self.begin()
+
     def falsify(self, suspects: np.ndarray) -> Pausing[None]:
         yield Pause(suspects=suspects, falsify=True, ends_turn=False)
         self.begin()

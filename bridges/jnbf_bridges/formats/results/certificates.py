@@ -140,7 +140,7 @@ CODECS = {
         "tube.npz",
         limits.ARCHIVE_BYTES,
         lambda tube, problem: encode_arrays(tube.to_arrays()),
-        lambda tube: {"format": 2},
+        lambda tube: {"format": 2 if tube.modelling is None else 3},
         _declares_tube,
         _decode_tube,
     ),
