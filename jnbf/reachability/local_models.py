@@ -10,6 +10,7 @@ import numpy as np
 
 from jnbf.problem import Problem, SampledMap
 from jnbf.reachability.batches import put, take
+from jnbf.reachability.cell_bounds import CellBounds
 from jnbf.reachability.forms import Chart, Guards
 from jnbf.reachability.holding import importance_of_inputs, next_sources, with_held_values
 from jnbf.reachability.layers import Layers
@@ -68,16 +69,16 @@ class Modeller:
         self._sample: Stages | None = None
         self._field: Stages | None = None
         if isinstance(plant := problem.fused_plant, SampledMap):
-            self._sample = Stages(Layers(plant.graph), importance, held)
+            self._sample = Stages(CellBounds(Layers(plant.graph), importance), held)
             self._sources = held.stop + np.arange(problem.size)
         else:
             plant = with_held_values(plant, holds_all=True)
             if plant.controller is not None:
                 weights = importance_of_inputs(problem, plant, 1 / importance)
-                self._sample = Stages(Layers(plant.controller), weights, held)
-            self._field = Stages(Layers(plant.derivative), plant.period * importance, held)
+                self._sample = Stages(CellBounds(Layers(plant.controller), weights), held)
+            self._field = Stages(CellBounds(Layers(plant.derivative), plant.period * importance), held)
             self._period, self._sources = plant.period, next_sources(plant)[: problem.size]
-        self.is_partial = any(each.layers.is_partial for each in (self._sample, self._field) if each)
+        self.is_partial = any(each.bounds.layers.is_partial for each in (self._sample, self._field) if each)
 
     def models(self, sets: Zonotope, precision: np.ndarray, at_rim: np.ndarray) -> LocalModel:
         """Round sets of states and parameters. The other arguments are those of `Aims`."""
@@ -110,7 +111,7 @@ class Modeller:
         """A map's next states by plain linearisation, whether that holds, and split scores as in a model."""
         if self._sample is None or self._field is not None:
             raise TypeError("Only a map is linearised whole.")
-        layers, weights, _ = self._sample
+        layers, weights = self._sample.bounds.layers, self._sample.bounds.weights
         linear = Linearization(layers, self._disturbed(sets), sets.size)
         image, errors, scores = linear.image(weights)
         # Cells cost ten times as much, so they are a last resort.

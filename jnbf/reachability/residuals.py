@@ -10,13 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jnbf.reachability.batches import join, select, take
+from jnbf.reachability.cell_bounds import CellBounds
 from jnbf.reachability.frames import Frame
-from jnbf.reachability.layers import Layers
-from jnbf.reachability.linearization import Linearization
 from jnbf.reachability.polytopes import Polytope, cells_of
 from jnbf.reachability.zonotope import Zonotope, absolute_sum, times
 
-_BATCH_NUMBERS = 2**17
 _FIRST_BUDGET, _BUDGET_GROWTH, _MOST_CELLS = 32, 3, 30_000
 """The cells that a polytope may take at precision 0, the factor for each further level, and the limit."""
 _MOST_CUTS, _MOST_ROUNDS = 3, 24
@@ -61,7 +59,6 @@ class _Bounded(NamedTuple):
     cells: _Cells
     inputs: Zonotope
     outputs: Zonotope
-    """Its first generators have the inputs' coefficients."""
     holds: np.ndarray
     split_scores: np.ndarray
 
@@ -82,10 +79,10 @@ class _Fit(NamedTuple):
     by_axis: np.ndarray
 
 
-def residuals(layers: Layers, regions: Polytope, weights: np.ndarray, aims: Aims) -> Residuals:
-    """Bound a graph on each polytope. `weights` say how much an error of 1 in each output matters."""
+def residuals(bounds: CellBounds, regions: Polytope, aims: Aims) -> Residuals:
+    """Bound a graph on each polytope."""
     count, size = regions.lower.shape
-    inverse, batch = regions.inverse(), max(_BATCH_NUMBERS // (size * max(layers.graph.sizes)), 16)
+    inverse, weights = regions.inverse(), bounds.weights
     new = _Cells(np.arange(count), regions.least[:, :size], regions.most[:, :size])
     budget = np.minimum(_FIRST_BUDGET * _BUDGET_GROWTH**aims.precision, _MOST_CELLS)
     kept, used = list[_Bounded](), np.zeros(count)
@@ -94,8 +91,8 @@ def residuals(layers: Layers, regions: Polytope, weights: np.ndarray, aims: Aims
         inputs = inputs.within(regions.lower[new.owner], regions.upper[new.owner])
         if round_:
             new, inputs = take((new, inputs), ~_misses(inputs, take(regions, new.owner)))
-        for start in range(0, len(new.owner), batch):
-            kept.append(_bounded(layers, *take((new, inputs), slice(start, start + batch)), weights))
+        if len(new.owner):
+            kept.append(_Bounded(new, inputs, *bounds(inputs)))
         used += np.bincount(new.owner, minlength=count)
         bounded = join(kept)
         bounded = take(bounded, np.argsort(bounded.cells.owner, kind="stable"))
@@ -106,23 +103,13 @@ def residuals(layers: Layers, regions: Polytope, weights: np.ndarray, aims: Aims
             break
         scores = bounded.split_scores + fit.tilts / 4
         kept, new = [take(bounded, cuts == 0)], _halves(*take((bounded.cells, scores, cuts), cuts > 0))
-    return _proved(regions, bounded, fit, weights, used * (1.5e-5 + 4e-7 * layers.units))
+    return _proved(regions, bounded, fit, weights, used * bounds.work)
 
 
 def _misses(cells: Zonotope, regions: Polytope) -> np.ndarray:
     values = cells.affine(regions.normals, 0.0)
     is_beyond = (values.lower > regions.most) | (values.upper < regions.least)
     return is_beyond.any(axis=-1) | (cells.lower > cells.upper).any(axis=-1)
-
-
-def _bounded(layers: Layers, cells: _Cells, inputs: Zonotope, weights: np.ndarray) -> _Bounded:
-    linear = Linearization(layers, inputs, inputs.size)
-    image, errors, scores = linear.image(weights)
-    if errors.shape[1] > 8 * image.size:  # A network has too many errors to keep apart.
-        image = image._replace(slack=(image.slack + absolute_sum(errors)) * (1 + linear.rounding))
-    else:
-        image = image._replace(generators=np.concatenate([image.generators, errors], axis=1))
-    return _Bounded(cells, inputs, image, linear.holds & inputs.is_finite & image.is_finite, scores)
 
 
 def _fit(regions: Polytope, bounded: _Bounded, weights: np.ndarray, at_rim: np.ndarray) -> _Fit:
@@ -168,7 +155,9 @@ def _fit(regions: Polytope, bounded: _Bounded, weights: np.ndarray, at_rim: np.n
 def _cuts(owner: np.ndarray, shortfall: np.ndarray, budget: np.ndarray) -> np.ndarray:
     """How often to halve each cell whose excess is this multiple of what is allowed: the worst first."""
     shortfall = np.nan_to_num(shortfall, nan=np.inf, posinf=np.inf)
-    cuts = np.where(shortfall > 1, np.clip(np.log2(shortfall) + 1, 1, _MOST_CUTS), 0).astype(int)
+    # A round has a fixed cost, so it is made only for a clear gain, and takes the near cases along.
+    is_due = np.isin(owner, owner[shortfall > 1.3]) & (shortfall > 0.9)
+    cuts = np.where(is_due, np.clip(np.log2(shortfall) + 1, 1, _MOST_CUTS), 0).astype(int)
     order = np.lexsort((-shortfall, owner))
     costs = np.where(cuts > 0, 2**cuts, 0)[order]
     before = np.cumsum(costs) - costs

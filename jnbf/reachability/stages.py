@@ -11,8 +11,8 @@ from jnbf.graph.operations import Pair
 from jnbf.precision import EPSILON, UNDERFLOW
 from jnbf.reachability.affine_flows import AffineFlow, Integrals
 from jnbf.reachability.batches import put, take
+from jnbf.reachability.cell_bounds import CellBounds
 from jnbf.reachability.forms import Guards, values_of
-from jnbf.reachability.layers import Layers
 from jnbf.reachability.linearization import Linearization
 from jnbf.reachability.polytopes import Polytope, normals_for
 from jnbf.reachability.residuals import Aims, Residuals, residuals
@@ -47,9 +47,7 @@ class Inputs(NamedTuple):
 class Stages(NamedTuple):
     """Makes the stages of one graph."""
 
-    layers: Layers
-    weights: np.ndarray
-    """How much an error of 1 in each output matters."""
+    bounds: CellBounds
     held: slice
     """Where the parameters and the disturbances are among the inputs."""
 
@@ -61,8 +59,11 @@ class Stages(NamedTuple):
         guards = Guards.of(form.affine(normals, 0.0), coordinates.size, *np.zeros((2, 0)))
         least, most = _loosened(*guards.ranges(coordinates))
         guards, region = guards._replace(least=least, most=most), Polytope(normals, least, most, *form[-2:])
-        bound = residuals(self.layers, region, self.weights, aims)
-        pairs, identity = form.beside(bound.residual), np.tile(np.eye(len(self.weights)), (len(least), 1, 1))
+        bound = residuals(self.bounds, region, aims)
+        pairs, identity = (
+            form.beside(bound.residual),
+            np.tile(np.eye(len(self.bounds.weights)), (len(least), 1, 1)),
+        )
         outputs = pairs.affine(np.concatenate([bound.matrix, identity], axis=1), 0.0)
         outputs = outputs._replace(lower=bound.lower, upper=bound.upper)
         after = Zonotope.side_by_side([pairs.coordinates(0, form.size), outputs])
@@ -72,7 +73,7 @@ class Stages(NamedTuple):
     def integrated(self, inputs: Inputs, seconds: np.ndarray, unit: np.ndarray) -> Stage:
         """One step of a flow with this right side. Its polytope is guessed, and then fitted to each try."""
         sets, size = values_of(inputs.form, inputs.coordinates), len(unit)
-        linear = Linearization(self.layers, sets)
+        linear = Linearization(self.bounds.layers, sets)
         flow, rates = AffineFlow.of(linear, sets), linear.boxed_image()
         end = flow.by_exponential(sets, Integrals.of(flow.square, seconds, unit))
         end = Zonotope.side_by_side([end, sets.coordinates(size, None)])
@@ -111,7 +112,7 @@ class Stages(NamedTuple):
         region = Polytope(
             normals, least, most, np.hstack([lower, held.lower]), np.hstack([upper, held.upper])
         )
-        bound = residuals(self.layers, region, self.weights, aims)
+        bound = residuals(self.bounds, region, aims)
         matrix, residual = bound.matrix, bound.residual
 
         value = Zonotope.of_box(form.center, form.center, 0).affine(matrix, residual.center)
@@ -140,7 +141,7 @@ class Stages(NamedTuple):
 
     def _curvature(self, sets: Zonotope) -> np.ndarray:
         wider = Zonotope.unboxed(sets.center, _FORESIGHT * sets.generators, sets.slack)
-        return Linearization(self.layers, wider).curvature(self.weights)
+        return Linearization(self.bounds.layers, wider).curvature(self.bounds.weights)
 
 
 def _bulge(

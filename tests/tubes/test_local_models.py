@@ -13,6 +13,7 @@ import jnbf
 from jnbf import Box, Flow, Map, Problem, Region
 from jnbf.certificates.tube.propagator import Scheme
 from jnbf.certificates.tube.traps import Candidates, traps
+from jnbf.reachability.cell_bounds import CellBounds
 from jnbf.reachability.layers import Layers
 from jnbf.reachability.linearization import Linearization
 from jnbf.reachability.local_models import Modeller, Modelling
@@ -31,7 +32,9 @@ def bound_on(graph, sets, precision, at_rim=False):
     with np.errstate(all="ignore"):
         normals = normals_for(sets, slice(0), Linearization(layers, sets).curvature(weights))
         region = Polytope(normals, *sets.affine(normals, 0.0)[-2:], sets.lower, sets.upper)
-        return residuals(layers, region, weights, Aims(precision * ONE, at_rim * ONE > 0, 1e-3 * ONE))
+        return residuals(
+            CellBounds(layers, weights), region, Aims(precision * ONE, at_rim * ONE > 0, 1e-3 * ONE)
+        )
 
 
 @settings(max_examples=12)

@@ -38,6 +38,7 @@ class Trapping:
         self.traps: list[Trap] = []
         self.boxes: list[Box] = []
         """The parts of the parameters that have a trap for each attractor."""
+        self._precisions: list[int] = []
 
     @property
     def share(self) -> float:
@@ -51,7 +52,8 @@ class Trapping:
         candidates, size = join([trap.candidate for trap in self.traps]), self._problem.size
         box = Box(candidates.region.lower.min(axis=0)[:size], candidates.region.upper.max(axis=0)[:size])
         box = Box(box.center - 1.5 * box.radius, box.center + 1.5 * box.radius)
-        return Vicinity(box, _FINEST_NEARBY * self._problem.is_flow, bool(candidates.at_rim.mean() > 0.5))
+        precision = min(int(np.median(self._precisions)), _FINEST_NEARBY) * self._problem.is_flow
+        return Vicinity(box, precision, bool(candidates.at_rim.mean() > 0.5))
 
     def hold(self, states: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         """Whether the traps' boxes hold each of `[steps, trajectories, n]` states."""
@@ -93,6 +95,7 @@ class Trapping:
             found.append(trap)
         self.traps += found
         self.boxes.append(box)
+        self._precisions.append(precision)
         return []
 
 

@@ -67,7 +67,7 @@ class Turns:
         """End a turn of the search for trapping regions."""
         self._work += work + _TURN_WORK / 5
         self._context.work += work + _TURN_WORK / 5
-        yield Pause(2.0 if is_hopeful else 1.0)
+        yield Pause(EXPECTS_TO_FINISH if is_hopeful else 2.0)
         self.begin()
 
     def falsify(self, suspects: np.ndarray) -> Pausing[None]:
