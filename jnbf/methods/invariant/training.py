@@ -56,11 +56,12 @@ class Training:
         self._examples = Examples(states, states, asks)
         self.worst = np.inf
         """The worst shortfall that the last attack found."""
+        self._most_fits = _MOST_FITS
         self._fits = self._failed_fits = self._clean_fits = 0
 
     @property
     def is_spent(self) -> bool:
-        return self._fits >= _MOST_FITS or self._failed_fits >= _PATIENCE
+        return self._fits >= self._most_fits or self._failed_fits >= _PATIENCE
 
     @property
     def is_ready(self) -> bool:
@@ -90,6 +91,8 @@ class Training:
             self._attacks[name].start_from(points)
         self._gather([self._attacks[name] for name in counterexamples], 1)
         self._clean_fits = 0
+        # A network that reached the verifier is nearly right, and worth more than a new one.
+        self._most_fits = min(max(self._most_fits, self._fits + _PATIENCE), 2 * _MOST_FITS)
         return True
 
     def _gather(self, attacks: list[Attack], effort: int) -> float:
