@@ -33,11 +33,14 @@ class FalsifierTurns:
             return None
         found = self._follow_lead()
         # A thorough search is made unasked too: at gaps that grow, and later if the method expects to finish.
-        first = _THOROUGH_WORK * (EXPECTS_TO_FINISH if pause.priority >= EXPECTS_TO_FINISH else 1)
+        is_hopeful = pause.priority >= EXPECTS_TO_FINISH
+        first = _THOROUGH_WORK * (EXPECTS_TO_FINISH if is_hopeful else 1)
         is_overdue = done > min(first, settings.timeout / 3) * 4**self._thorough
         if found is None and (pause.falsify or is_overdue):
             is_thorough = bool(self._quick) and (is_overdue or done > _COMPILING_WORK)
-            found = self._search(is_thorough, max(_THOROUGH_WORK, done))
+            found = self._search(
+                is_thorough, max(_THOROUGH_WORK, done / (EXPECTS_TO_FINISH if is_hopeful else 1))
+            )
         return found
 
     def last_search(self) -> Trajectory | None:

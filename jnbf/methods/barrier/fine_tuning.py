@@ -68,8 +68,8 @@ def cutting_planes(oracle: Oracle, start: Candidate, may_abandon: bool = False) 
                 break
             query = np.asarray(center.point, np.float64)
             # The next candidate is likely to fail near the same places.
-            points = joined(last.points, last.counterexamples)
-            history.append((yield from oracle.examine(with_last_layer(last.barrier, query), points)))
+            starts = joined(last.points, last.counterexamples)
+            history.append((yield from oracle.examine(with_last_layer(last.barrier, query), starts)))
             if may_abandon and all(each.violated_share > _ADRIFT for each in history[-_ADRIFT_QUERIES:]):
                 break
     status = "certified" if history[-1].certified else status

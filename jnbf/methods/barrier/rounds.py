@@ -58,7 +58,8 @@ class BarrierSearch:
         self.round = self.rounds_done = self.queries = 0
 
     def steps(self) -> SearchSteps:
-        first, tuned = self.rounds_done + 1, []
+        first = self.rounds_done + 1
+        tuned: list[Candidate] = []
         for number in range(first, self.settings.max_rounds + 1):
             # The falsifier runs before the first round, and then at gaps that grow.
             done = number - first

@@ -61,9 +61,8 @@ def _of_module(weights: Any, rebuild: Callable[[Any], Any]) -> AdaptedBasis:
 def _shuffled(weights: Any, key: jax.Array, _: jax.Array) -> Any:
     leaves, structure = jax.tree.flatten(weights)
     pairs = zip(jax.random.split(key, len(leaves)), leaves, strict=True)
-    return structure.unflatten(
-        jax.random.permutation(key, leaf.ravel()).reshape(leaf.shape) for key, leaf in pairs
-    )
+    shuffled = [jax.random.permutation(key, leaf.ravel()).reshape(leaf.shape) for key, leaf in pairs]
+    return jax.tree.unflatten(structure, shuffled)
 
 
 def _own(weights: Any, *_: jax.Array) -> Any:

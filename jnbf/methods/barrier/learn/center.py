@@ -83,7 +83,7 @@ def analytic_center(
     rows, size = G.shape
     if extra := _padding(rows - 2 * size):
         G, h, mask = np.pad(G, ((0, extra), (0, 0))), np.pad(h, (0, extra)), np.pad(mask, (0, extra))
-    status = ILL_CONDITIONED
+    status: Any = ILL_CONDITIONED
     # Constants may reach here from inside a caller's `jit`; they are solved at once all the same.
     with float64(), jax.core.eval_context():
         solver = compiled(solve)

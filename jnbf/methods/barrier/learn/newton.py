@@ -9,7 +9,7 @@ certificate of that.
 
 import enum
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -145,7 +145,8 @@ def _rebase(polytope: Polytope, frame: _Frame, factor: Array) -> _Frame:
     Forming the Hessian squares the condition number, so without this a set thinner than the square
     root of the rounding error would be lost. A direction that no row sees is dropped.
     """
-    directions, effects = (triangular_solve(factor, part, left_side=True, lower=True) for part in frame)
+    parts: Any = frame
+    directions, effects = (triangular_solve(factor, part, left_side=True, lower=True) for part in parts)
     terms = (jnp.abs(directions) * jnp.abs(polytope.G).max(axis=0)).max(axis=1)
     seen = jnp.abs(effects).max(axis=1) > epsilon(factor) ** 0.7 * terms
     return _Frame(directions * seen[:, None], effects * seen[:, None])

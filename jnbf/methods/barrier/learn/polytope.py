@@ -55,7 +55,7 @@ def normalise(
     limit = jnp.where(is_bound, h, jnp.inf)[: len(first), None]
     bounds = jnp.stack([jnp.where(side, limit, jnp.inf).min(axis=0) for side in (first > 0, first < 0)])
     matrix = G if layout is None else BlockMatrix.of(G, layout)
-    return Polytope(G, h, matrix, abs(matrix), live, scale, bounds, is_bound)
+    return Polytope(G, h, matrix, matrix.__abs__(), live, scale, bounds, is_bound)
 
 
 def examine_dual(

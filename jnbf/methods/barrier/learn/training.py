@@ -66,9 +66,10 @@ class Training:
             state = optax.ScaleByAdamState(np.int32(0), zeros, zeros)
         else:
             state = optimizer.init(jax.device_put(_in_float32(_learned(barrier))))
-        numbers = Rates.of(settings) if rates is None else rates, np.int32(settings.steps), np.int32(0)
+        rates = Rates.of(settings) if rates is None else rates
+        total, done = np.int32(settings.steps), np.int32(0)
         static = scan_steps, settings.batch_size, settings.mining, loss or risk, optimizer
-        return cls(barrier, samples, state, *numbers, np.float32(np.nan), *static)
+        return cls(barrier, samples, state, rates, total, done, np.float32(np.nan), *static)
 
 
 def check_tools(optimizer: Any, loss: Any) -> None:
