@@ -12,6 +12,7 @@ nav:
       - Tube or barrier: choosing.md
       - After "unknown": unknown.md
       - Margins: margins.md
+      - Repair: repair.md
       - Sweeps: sweeps.md
       - The Python API: python.md
       - Notebook: notebook.ipynb

@@ -33,6 +33,8 @@ def command_row(command: str, name: str, options: Options, cap: float, check: bo
             "cpu_seconds": process["cpu_seconds"],
             "mebibytes": process["mebibytes"],
         }
+        if "repair" in result:
+            row["change"] = result["repair"]["change"]
         if check and row["status"] != "unknown":
             process = measure([*program, "check", str(out), "--json"], Path(folder, "another_cache"))
             status = json.loads(process["output"])["status"]

@@ -22,10 +22,11 @@ from jnbf.methods.tube.certificate import Tube
 from jnbf.problem import Flow, Problem
 from jnbf.problem.loops import Map
 from jnbf.reachability import reach
-from jnbf.result import Certificate, Counterexample, Margin, OpenCondition, Result
+from jnbf.result import Certificate, Counterexample, Margin, OpenCondition, Repair, Result
 from jnbf.search.api import certify, prove, sweep
 from jnbf.search.checking import check
 from jnbf.search.margins import margin
+from jnbf.search.repair.api import repair
 from jnbf.sets import Box, Region
 from jnbf.settings import Settings
 from jnbf.verify.bounds import bounds, node_bounds
@@ -77,6 +78,7 @@ __all__ = [
     "Progress",
     "Rates",
     "Region",
+    "Repair",
     "Requirement",
     "Result",
     "Round",
@@ -101,6 +103,7 @@ __all__ = [
     "node_bounds",
     "prove",
     "reach",
+    "repair",
     "requirements",
     "risk",
     "shrink_and_perturb",

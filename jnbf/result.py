@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Protocol, runtime_checkable
 
+import numpy as np
+
 from jnbf.certificates.barrier.barrier import Barrier
 from jnbf.certificates.findings import Counterexample as Counterexample
 from jnbf.certificates.findings import Finding as Finding
@@ -46,6 +48,16 @@ class Margin:
 
 
 @dataclass(frozen=True, eq=False)
+class Repair:
+    """How a repaired loop differs from the old one."""
+
+    change: float
+    """The root mean square of the change in the actions, over that of the old, on the old loop's states."""
+    before: tuple[np.ndarray, ...] = field(default=(), repr=False)
+    """Some runs of the old loop. Each row is a step, followed by the state."""
+
+
+@dataclass(frozen=True, eq=False)
 class Result:
     """A verdict, with its evidence. `prove`, `certify`, `sweep` and `check` give one."""
 
@@ -85,6 +97,8 @@ class Result:
     """When `unknown`, whether a method was still making progress when it was stopped."""
     margin: Margin | None = None
     """From `jnbf.margin`, the factors that it found."""
+    repair: Repair | None = None
+    """From `jnbf.repair`, what has changed. `problem` is then the loop with the new weights."""
 
     def __post_init__(self) -> None:
         # `barrier` leads, so that replacing it replaces the certificate.

@@ -10,11 +10,12 @@ from benchmarks.sections import (
     gradient,
     immrax,
     prove,
+    repair,
     stages,
     tube_chain,
 )
 
-_OF_PROVE = (arch, forever, envelopes, prove, tube_chain)
+_OF_PROVE = (arch, forever, envelopes, repair, prove, tube_chain)
 _OF_CERTIFY = (barriers, cross_check, fine_tuning, stages)
 _OF_REACH = (gradient, immrax)
 SECTIONS = {

@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from jnbf_bridges.formats.networks.nnet import read_nnet
     from jnbf_bridges.formats.networks.onnx.reader import read_onnx
+    from jnbf_bridges.formats.networks.parameters import transfer_weights
     from jnbf_bridges.formats.networks.state_dict import read_state_dict
     from jnbf_bridges.formats.networks.weights import read_weights
     from jnbf_bridges.formats.problems.reader import load_problem
+    from jnbf_bridges.formats.problems.reweighting import write_weights
     from jnbf_bridges.formats.results.checking import check_folder
     from jnbf_bridges.formats.results.export import export_conditions
     from jnbf_bridges.formats.results.store import load_result, save_result
@@ -29,6 +31,8 @@ __all__ = [
     "read_state_dict",
     "read_weights",
     "save_result",
+    "transfer_weights",
+    "write_weights",
 ]
 
 _MODULES = {
@@ -43,6 +47,8 @@ _MODULES = {
     "read_state_dict": "formats.networks.state_dict",
     "read_weights": "formats.networks.weights",
     "save_result": "formats.results.store",
+    "transfer_weights": "formats.networks.parameters",
+    "write_weights": "formats.problems.reweighting",
 }
 
 if not TYPE_CHECKING:  # A type checker that saw this would accept any misspelt name.

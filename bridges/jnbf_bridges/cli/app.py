@@ -156,6 +156,37 @@ def margin(
 
 
 @app.command()
+def repair(
+    context: typer.Context,
+    problem: Problem,
+    seeds: Annotated[
+        int, typer.Option("--seeds", metavar="N", min=1, max=64, help="How many seeds train side by side.")
+    ] = 1,
+    method: Method = "auto",
+    out: Out = None,
+    seed: Seed = None,
+    timeout: Timeout = None,
+    verifier: Verifier = None,
+    no_fine_tune: NoFineTune = False,
+    preset: Preset = None,
+    assignments: Assignments = None,
+    resume: Resume = False,
+    force: Force = False,
+    as_json: Json = False,
+) -> Report:
+    """Find new weights for the controller, with actions close to the old ones, and prove them."""
+    session = _begin(context, timeout)
+    import jnbf
+    from jnbf_bridges import write_weights
+    from jnbf_bridges.cli import improving, request
+
+    changes = request.parse_changes(assignments, timeout, verifier, no_fine_tune)
+    wanted = request.Request(problem, out, seed, preset, changes, resume, force)
+    search = partial(jnbf.repair, seeds=seeds, write=write_weights)
+    return improving.improve(session, wanted, method, search, "repair", "Repairing")
+
+
+@app.command()
 def check(
     context: typer.Context,
     folder: Folder,

@@ -15,7 +15,7 @@ from jnbf import InputError, Result
 from jnbf.messages import BREAKING_VERBS, time_in_words
 from jnbf.problem import Window
 from jnbf_bridges.formats.files import write_atomically
-from jnbf_bridges.plots import scene, style, tubes
+from jnbf_bridges.plots import repairs, scene, style, tubes
 from jnbf_bridges.plots.lines import plot_barrier_values, plot_inequalities, plot_trajectories
 from jnbf_bridges.plots.plane import plot_result
 
@@ -58,6 +58,8 @@ def result_figure(
     figure = Figure(layout="constrained")
     for draw, ax in zip([*in_planes, *in_time], _lay_out(figure, len(in_planes), len(in_time)), strict=True):
         draw(result, ax, legend=False)
+        if "states" in (shown := getattr(draw, "keywords", {})) or "state" in shown:
+            repairs.draw_before(ax, result, shown.get("states") or [shown["state"]])
     figure.suptitle(_headline(result), parse_math=False, usetex=False)
     entries = len({text for ax in figure.axes for text in ax.get_legend_handles_labels()[1]})
     legend_rows = math.ceil(entries / (figure.get_figwidth() // 2 + (entries <= 7 and len(figure.axes) > 1)))
@@ -72,6 +74,7 @@ def _time_matters(result: Result) -> bool:
     return (
         is_limited
         or bool(result.problem.target)
+        or result.repair is not None
         or result.envelope is not None
         or result.trajectory is not None
     )
@@ -148,6 +151,8 @@ def picture_format(file: Path) -> str:
 
 def _headline(result: Result) -> str:
     problem = result.problem
+    if result.status == "unknown" and result.repair is not None:
+        return "Unknown: these weights are not proved"
     if result.status == "unsafe" and (witness := scene.scene_of(result).witness) is not None:
         time = witness.times[-1]
         when = f"t = {time * (problem.period or 1):.4g} s" if problem.is_flow else f"step {time:.0f}"

@@ -16,7 +16,7 @@ from pydantic import NonNegativeFloat
 from jnbf.certificates.trajectory.witness import Trajectory
 from jnbf.errors import InputError
 from jnbf.problem import Problem
-from jnbf.result import Certificate, Counterexample, Margin, OpenCondition, Result, Status
+from jnbf.result import Certificate, Counterexample, Margin, OpenCondition, Repair, Result, Status
 from jnbf.settings import Settings, descriptions
 from jnbf_bridges.formats import limits
 from jnbf_bridges.formats.files import decode_text
@@ -59,6 +59,8 @@ def result_to_json(result: Result) -> dict[str, Any]:
         record["trajectory"] = _trajectory_keys(result.trajectory)
     if (margin := result.margin) is not None:
         record["margin"] = vars(margin) | {"witness": margin.witness and _trajectory_keys(margin.witness)}
+    if result.repair is not None:
+        record["repair"] = vars(result.repair)
     if result.counterexample is not None:
         record["counterexample"] = vars(result.counterexample)
     if result.open_condition is not None:
@@ -167,6 +169,11 @@ class _Margin(Part):
     witness: _Trajectory | None = None
 
 
+class _Repair(Part):
+    change: NonNegativeFloat | None = None
+    before: list[list[Row]] = []
+
+
 class _Claims(Part):
     status: Status = "unknown"
     message: str = ""
@@ -182,6 +189,7 @@ class _Claims(Part):
     open_condition: _OpenCondition | None = None
     envelope: Boxes | None = None
     margin: _Margin | None = None
+    repair: _Repair | None = None
 
 
 def result_from_json(
@@ -196,6 +204,7 @@ def result_from_json(
         "open_condition": claims.open_condition and _open_condition(claims.open_condition, problem),
         "envelope": claims.envelope and boxes_of(claims.envelope, problem.size, "envelope"),
         "margin": claims.margin and _margin(claims.margin, problem),
+        "repair": claims.repair and _repair(claims.repair, problem),
     }
     return Result(problem=problem, **fields, **result_fields(certificates))
 
@@ -229,6 +238,11 @@ def _trajectory(saved: _Trajectory, problem: Problem) -> Trajectory:
 def _margin(saved: _Margin, problem: Problem) -> Margin:
     witness = _trajectory(saved.witness, problem) if saved.witness else None
     return Margin(saved.certified, saved.unsafe, tuple(saved.scaled), witness)
+
+
+def _repair(saved: _Repair, problem: Problem) -> Repair:
+    before = tuple(rows_of(rows, 1 + problem.size, "repair.before") for rows in saved.before)
+    return Repair(math.nan if saved.change is None else saved.change, before)
 
 
 def _counterexample(saved: _Counterexample, problem: Problem) -> Counterexample:

@@ -89,11 +89,9 @@ def type_name(data_type: int) -> str:
 
 def embed_external_data(model: ModelProto, folder: Path | None) -> bool:
     """Move every tensor's bytes into the model, from files within `folder` only. True if there were any."""
-    nodes = [*model.graph.node, *(node for function in model.functions for node in function.node)]
-    tensors = [*model.graph.initializer, *_tensors_within(nodes)]
     files: dict[str, bytes] = {}
     embedded = 0
-    for tensor in tensors:
+    for tensor in stored_tensors(model):
         if tensor.data_location != TensorProto.EXTERNAL:
             continue
         entries = {entry.key: entry.value for entry in tensor.external_data}
@@ -111,6 +109,12 @@ def embed_external_data(model: ModelProto, folder: Path | None) -> bool:
         tensor.ClearField("data_location")
         tensor.ClearField("external_data")
     return bool(files)
+
+
+def stored_tensors(model: ModelProto) -> list[TensorProto]:
+    """The initializers and the constants, those of branches and functions included."""
+    nodes = [*model.graph.node, *(node for function in model.functions for node in function.node)]
+    return [*model.graph.initializer, *_tensors_within(nodes)]
 
 
 def _tensors_within(nodes: Iterable[NodeProto]) -> Iterator[TensorProto]:
