@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jnbf.compilation import compiler_options
-from jnbf.graph.operations import Numbers
+from jnbf.graph.operations import Numbers, Pair
 from jnbf.precision import float64
 from jnbf.reachability.batches import join, take
 from jnbf.reachability.layers import Layers
@@ -35,35 +35,34 @@ class CellBounds:
         self.work = 1e-5 + 2e-7 * layers.units + 2e-6 * layers.switches
         """The nominal seconds of one cell."""
         self._done = 0.0
-        self._compiled: Callable[[Zonotope], Images] | None = None
+        self._compiled: Callable[[Zonotope, Pair], Images] | None = None
 
-    def __call__(self, cells: Zonotope) -> Images:
-        """Of at least one cell, with a generator for each coordinate."""
+    def __call__(self, cells: Zonotope, limits: Pair) -> Images:
+        """Of at least one cell, with a generator for each coordinate. `limits` are as in `Linearization`."""
         count, batch = len(cells.center), _HOST_BATCH
         self._done += count * self.work
         if is_compiled := self._done > _COMPILING_WORK and self.layers.units >= _FEWEST_UNITS:
             batch = max(batch_size_on(jax.devices()[0], int(1e9 * self.work)), batch)
-        parts = [take(cells, slice(start, start + batch)) for start in range(0, count, batch)]
-        is_worth = [is_compiled and len(part.center) >= _HOST_BATCH / 4 for part in parts]
-        return join(
-            [
-                self._on_device(part, batch) if on else self._images(part)
-                for part, on in zip(parts, is_worth, strict=True)
-            ]
-        )
+        parts = []
+        for start in range(0, count, batch):
+            rows = np.arange(start, min(start + batch, count))
+            if is_compiled and len(rows) >= _HOST_BATCH / 4:
+                # Repeated to fill the batch, so that nothing is compiled anew.
+                parts.append(
+                    take(self._on_device(take((cells, limits), np.resize(rows, batch))), rows - start)
+                )
+            else:
+                parts.append(self._images(*take((cells, limits), slice(start, start + batch))))
+        return join(parts)
 
-    def _on_device(self, cells: Zonotope, batch: int) -> Images:
-        """Repeated to fill the batch, so that nothing is compiled anew."""
-        count = len(cells.center)
+    def _on_device(self, arguments: tuple[Zonotope, Pair]) -> Images:
         with float64():
-            self._compiled = self._compiled or jax.jit(
-                self._images, compiler_options=compiler_options() or None
-            )
-            images = self._compiled(jax.device_put(take(cells, np.arange(batch) % count)))
-            return take(jax.device_get(images), slice(count))
+            if self._compiled is None:
+                self._compiled = jax.jit(self._images, compiler_options=compiler_options() or None)
+            return jax.device_get(self._compiled(*jax.device_put(arguments)))
 
-    def _images(self, cells: Zonotope) -> Images:
-        linear = Linearization(self.layers, cells, cells.size)
+    def _images(self, cells: Zonotope, limits: Pair) -> Images:
+        linear = Linearization(self.layers, cells, cells.size, limits=limits)
         image, errors, scores = linear.image(self.weights.copy())
         if errors.shape[1] > 8 * image.size:  # A network has too many errors to keep apart.
             image = image._replace(slack=(image.slack + absolute_sum(errors)) * (1 + linear.rounding))

@@ -1,6 +1,6 @@
 """A graph made ready to be bounded thousands of times, and its bounds by plain interval arithmetic."""
 
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import pairwise
 from operator import add
 from typing import NamedTuple
@@ -15,6 +15,8 @@ from jnbf.precision import EPSILON, LARGEST, UNDERFLOW, is_traced
 from jnbf.reachability.batches import module_of
 from jnbf.reachability.differentiation import rowwise
 from jnbf.verify.intervals import is_delicate, sharpen
+
+_MOST_DIRECT = 64
 
 
 class Layer:
@@ -122,6 +124,16 @@ class Layers:
         self.units = sum(sizes[1:])
         self.is_partial = any(layer.operation.defined for layer in self.layers)
         self.switches = sum(layer.node.size for layer in self.layers if layer.operation.jumps)
+        direct = [
+            each for each in self.layers[:-1] if each.sources == (0,) and len(each.bias) <= _MOST_DIRECT
+        ]
+        ends = np.cumsum([0, *(len(each.bias) for each in direct)])
+        self.direct = {layer: slice(*pair) for layer, pair in zip(direct, pairwise(ends), strict=True)}
+        """The narrow layers that read only the input, with their columns in `direct_weights`."""
+
+    @cached_property
+    def direct_weights(self) -> np.ndarray:
+        return np.hstack([np.zeros((self.graph.input_size, 0)), *(layer.weights for layer in self.direct)])
 
     def ranges(self, lower: Numbers, upper: Numbers, cases: Numbers = None, sharp: bool = False) -> Ranges:
         """Bounds over boxes.

@@ -54,10 +54,18 @@ class Linearization:
         sides: How many of the generators are sides of a piece, and get split scores.
         cases: For each switch, a value that it is assumed to have, or NaN. The bounds then hold only at the
             points where it has that value.
+        limits: Ranges of `inputs @ layers.direct_weights`. The bounds then hold only where those are kept.
     """
 
-    def __init__(self, layers: Layers, sets: Zonotope, sides: int = 0, cases: Numbers = None) -> None:
-        self._layers, self.sets, self._sides, self._cases = layers, sets, sides, cases
+    def __init__(
+        self,
+        layers: Layers,
+        sets: Zonotope,
+        sides: int = 0,
+        cases: Numbers = None,
+        limits: Pair | None = None,
+    ) -> None:
+        self._layers, self.sets, self._sides, self._cases, self._limits = layers, sets, sides, cases, limits
         self._xp = xp = sets.xp
         self.rounding = layers.rounding + sets.rounding
         self._radii = xp.stack([sets.slack, sets.radius], axis=1)
@@ -100,6 +108,9 @@ class Linearization:
         magnitude = abs(center) + carried[:, 1] + slack
         spread = reach + carried[:, 0] + slack + rounding * magnitude
         least, most = xp.maximum(center - spread, middle - half), xp.minimum(center + spread, middle + half)
+        if self._limits is not None and (columns := self._layers.direct.get(layer)) is not None:
+            low, high = (ends[:, columns] + layer.bias for ends in self._limits)
+            least, most = xp.maximum(least, low - 2 * error), xp.minimum(most, high + 2 * error)
         # Rounding aside, reversed ends mean that the set is empty: any range will do.
         least, most = layer.at_edges(self._lows, self._highs, least, most)
         argument = Argument(center, jacobian, slack, least, xp.maximum(least, most))

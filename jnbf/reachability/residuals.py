@@ -12,12 +12,15 @@ import numpy as np
 from jnbf.reachability.batches import join, select, take
 from jnbf.reachability.cell_bounds import CellBounds
 from jnbf.reachability.frames import Frame
-from jnbf.reachability.polytopes import Polytope, cells_of
+from jnbf.reachability.linearization import Linearization
+from jnbf.reachability.polytopes import Polytope, cells_of, normals_for
 from jnbf.reachability.zonotope import Zonotope, absolute_sum, times
 
 _FIRST_BUDGET, _BUDGET_GROWTH, _MOST_CELLS = 32, 3, 30_000
 """The cells that a polytope may take at precision 0, the factor for each further level, and the limit."""
 _MOST_CUTS, _MOST_ROUNDS = 3, 24
+_FORESIGHT = 1.4
+"""Cells are shaped for sets this much wider, so that a kink that is merely near counts too."""
 
 
 class Residuals(NamedTuple):
@@ -80,9 +83,13 @@ class _Fit(NamedTuple):
 
 
 def residuals(bounds: CellBounds, regions: Polytope, aims: Aims) -> Residuals:
-    """Bound a graph on each polytope."""
+    """Bound a graph on each polytope, which has the normals of `normals_round`."""
     count, size = regions.lower.shape
     inverse, weights = regions.inverse(), bounds.weights
+    direct = slice(size, size + bounds.layers.direct_weights.shape[1])
+    if not (regions.normals[..., direct] == bounds.layers.direct_weights).all():
+        raise ValueError("The faces that follow the axes must be those of the graph's direct weights.")
+    limits = regions.least[:, direct], regions.most[:, direct]
     new = _Cells(np.arange(count), regions.least[:, :size], regions.most[:, :size])
     budget = np.minimum(_FIRST_BUDGET * _BUDGET_GROWTH**aims.precision, _MOST_CELLS)
     kept, used = list[_Bounded](), np.zeros(count)
@@ -92,7 +99,7 @@ def residuals(bounds: CellBounds, regions: Polytope, aims: Aims) -> Residuals:
         if round_:
             new, inputs = take((new, inputs), ~_misses(inputs, take(regions, new.owner)))
         if len(new.owner):
-            kept.append(_Bounded(new, inputs, *bounds(inputs)))
+            kept.append(_Bounded(new, inputs, *bounds(inputs, take(limits, new.owner))))
         used += np.bincount(new.owner, minlength=count)
         bounded = join(kept)
         bounded = take(bounded, np.argsort(bounded.cells.owner, kind="stable"))
@@ -104,6 +111,16 @@ def residuals(bounds: CellBounds, regions: Polytope, aims: Aims) -> Residuals:
         scores = bounded.split_scores + fit.tilts / 4
         kept, new = [take(bounded, cuts == 0)], _halves(*take((bounded.cells, scores, cuts), cuts > 0))
     return _proved(regions, bounded, fit, weights, used * bounds.work)
+
+
+def normals_round(sets: Zonotope, bounds: CellBounds, held: slice) -> np.ndarray:
+    """For polytopes round these sets. A face for each argument keeps a cell's corners from crossing a kink."""
+    layers, weights = bounds.layers, bounds.weights
+    wider = Zonotope.unboxed(sets.center, _FORESIGHT * sets.generators, sets.slack)
+    axes, diagonals = np.split(
+        normals_for(sets, held, Linearization(layers, wider).curvature(weights)), [sets.size], axis=-1
+    )
+    return np.concatenate([axes, np.tile(layers.direct_weights, (len(axes), 1, 1)), diagonals], axis=-1)
 
 
 def _misses(cells: Zonotope, regions: Polytope) -> np.ndarray:

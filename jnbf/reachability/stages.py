@@ -14,14 +14,12 @@ from jnbf.reachability.batches import put, take
 from jnbf.reachability.cell_bounds import CellBounds
 from jnbf.reachability.forms import Guards, values_of
 from jnbf.reachability.linearization import Linearization
-from jnbf.reachability.polytopes import Polytope, normals_for
-from jnbf.reachability.residuals import Aims, Residuals, residuals
+from jnbf.reachability.polytopes import Polytope
+from jnbf.reachability.residuals import Aims, Residuals, normals_round, residuals
 from jnbf.reachability.zonotope import Zonotope, absolute_sum, times
 
 _TRIALS, _ROOM = 4, 0.3
 """How often a step's polytope is guessed, and what is added to it, as a share of the motion."""
-_FORESIGHT = 1.4
-"""Cells are shaped for sets this much wider, so that a kink that is merely near counts too."""
 
 
 class Stage(NamedTuple):
@@ -55,7 +53,7 @@ class Stages(NamedTuple):
         """The inputs, followed by the graph's outputs."""
         form, coordinates, aims = inputs
         sets = values_of(form, coordinates)
-        normals = normals_for(sets, self.held, self._curvature(sets))
+        normals = normals_round(sets, self.bounds, self.held)
         guards = Guards.of(form.affine(normals, 0.0), coordinates.size, *np.zeros((2, 0)))
         least, most = _loosened(*guards.ranges(coordinates))
         guards, region = guards._replace(least=least, most=most), Polytope(normals, least, most, *form[-2:])
@@ -77,7 +75,7 @@ class Stages(NamedTuple):
         flow, rates = AffineFlow.of(linear, sets), linear.boxed_image()
         end = flow.by_exponential(sets, Integrals.of(flow.square, seconds, unit))
         end = Zonotope.side_by_side([end, sets.coordinates(size, None)])
-        normals = normals_for(sets.toward(end), self.held, self._curvature(sets))
+        normals = normals_round(sets.toward(end), self.bounds, self.held)
         normals = np.concatenate([normals, np.tile(np.eye(sets.size, size), (len(seconds), 1, 1))], axis=-1)
         first, last = (each.affine(normals, 0.0) for each in (sets, end))
         bulge = 2 * _bulge(normals, seconds, flow.square, rates, linear.errors()[0], 0 * rates.slack)
@@ -138,10 +136,6 @@ class Stages(NamedTuple):
         scores[:, -1] += (bound.split_scores[:, :-1] * (1 - own * own)).sum(axis=-1) / 3
         needed = np.minimum(*np.hsplit(low, 2)), np.maximum(*np.hsplit(high, 2))
         return Stage(after, guards, path, holds, scores, bound.work), needed
-
-    def _curvature(self, sets: Zonotope) -> np.ndarray:
-        wider = Zonotope.unboxed(sets.center, _FORESIGHT * sets.generators, sets.slack)
-        return Linearization(self.bounds.layers, wider).curvature(self.bounds.weights)
 
 
 def _bulge(

@@ -17,8 +17,8 @@ from jnbf.reachability.cell_bounds import CellBounds
 from jnbf.reachability.layers import Layers
 from jnbf.reachability.linearization import Linearization
 from jnbf.reachability.local_models import Modeller, Modelling
-from jnbf.reachability.polytopes import Polytope, normals_for
-from jnbf.reachability.residuals import Aims, residuals
+from jnbf.reachability.polytopes import Polytope
+from jnbf.reachability.residuals import Aims, normals_round, residuals
 from jnbf.reachability.stepping import accuracy_of
 from jnbf.reachability.zonotope import Zonotope, absolute_sum
 from jnbf_bridges import check_folder, load_result, plots, save_result
@@ -28,13 +28,11 @@ ONE = np.ones(1, int)
 
 
 def bound_on(graph, sets, precision, at_rim=False):
-    layers, weights = Layers(graph), np.ones(graph.output_size)
+    bounds = CellBounds(Layers(graph), np.ones(graph.output_size))
     with np.errstate(all="ignore"):
-        normals = normals_for(sets, slice(0), Linearization(layers, sets).curvature(weights))
+        normals = normals_round(sets, bounds, slice(0))
         region = Polytope(normals, *sets.affine(normals, 0.0)[-2:], sets.lower, sets.upper)
-        return residuals(
-            CellBounds(layers, weights), region, Aims(precision * ONE, at_rim * ONE > 0, 1e-3 * ONE)
-        )
+        return residuals(bounds, region, Aims(precision * ONE, at_rim * ONE > 0, 1e-3 * ONE))
 
 
 @settings(max_examples=12)

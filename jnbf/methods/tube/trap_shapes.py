@@ -37,9 +37,12 @@ class TrapShapes:
         shape = 4 * rest.T @ rest / len(rest) + np.diag(room * self.unit) ** 2
         return self._region(fit[-1], fit[:-1] / unit[:, None], self._semi_axes(shape), 0.0)
 
+    @np.errstate(all="ignore")
     def round_reach(self, model: LocalModel, room: float) -> Zonotope | None:
         """Round all that one model reaches from its equilibrium. None if that is unbounded, or too far."""
         size, unit, (origin, radius) = self.problem.size, self.unit, model.chart
+        if not model.holds:
+            return None
         linear, generators = np.split(model.end.generators, [len(origin)])
         matrix, of_parameters = np.split(linear / radius[:, None], [size])
         if not (decay := abs(np.linalg.eigvals(matrix)).max()) < 0.9995:
@@ -59,6 +62,17 @@ class TrapShapes:
         generators = np.vstack([_GROWTH * generators, room * self._semi_axes(shape)])
         bulge = model.path.radius.reshape(-1, size).max(axis=0)
         return self._region(origin[:size] + drift @ settling, of_parameters @ settling, generators, bulge)
+
+    def overshoot(self, model: LocalModel) -> float:
+        """In units, how far what a model reaches is beyond the nearest limit."""
+        if (reach := self.round_reach(model, 0.0)) is None:
+            return np.inf
+        center, radius, (floor, ceiling) = (
+            reach.center[0, : len(self.unit)],
+            reach.radius[0, : len(self.unit)],
+            lasting_bounds(self.problem),
+        )
+        return float(((np.maximum(center - ceiling, floor - center) + radius) / self.unit).max())
 
     def candidate(self, region: Zonotope, precision: int, at_rim: bool) -> Candidates:
         late = (np.clip(end[:, : self.problem.size], *lasting_bounds(self.problem)) for end in region[-2:])

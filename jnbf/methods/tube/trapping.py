@@ -104,17 +104,19 @@ def _largest(shapes: TrapShapes, region: Zonotope, precision: int) -> Guessing[T
     best, room, misses, at_rim = None, _FIRST_ROOM, 0, False
     finest = min(precision + 2, _FINEST_FOR_ROOM)
     for _ in range(_MOST_GUESSES):
-        at_rim |= misses == _MOST_MISSES - 2
         trap, model = yield shapes.candidate(region, precision, at_rim)
+        if not (trap or best or at_rim) and misses == _MOST_MISSES - 3:
+            other = yield shapes.candidate(region, precision, True)
+            if at_rim := shapes.overshoot(other[1]) < shapes.overshoot(model):
+                trap, model = other
         best, misses, room = (trap, 0, room * _ROOM_GROWTH) if trap else (best, misses + 1, room)
         if best and misses == 2 and precision < finest:
             # A larger trap spares every piece many steps, so it is worth more cells.
             precision, misses = precision + 1, 1
-        if not model.holds or misses >= (3 if best else _MOST_MISSES) or room > 1:
+        if misses >= (3 if best else _MOST_MISSES) or room > 1:
             break
-        with np.errstate(all="ignore"):
-            if (following := shapes.round_reach(model, room)) is None:
-                break
+        if (following := shapes.round_reach(model, room)) is None:
+            break
         region = following
     return best or model
 
