@@ -13,6 +13,8 @@ nav:
       - After "unknown": unknown.md
       - Margins: margins.md
       - Repair: repair.md
+      - Regions: regions.md
+      - A shield: shield.md
       - Sweeps: sweeps.md
       - The Python API: python.md
       - Notebook: notebook.ipynb

@@ -18,6 +18,7 @@ from jnbf.methods.barrier.learn.samples import Samples, draw_samples
 from jnbf.methods.barrier.learn.training import train
 from jnbf.methods.barrier.oracle import Candidate
 from jnbf.methods.falsifier import Falsification, Trajectory, falsify
+from jnbf.methods.region.certificate import SafeRegion
 from jnbf.methods.tube.certificate import Tube
 from jnbf.problem import Flow, Problem
 from jnbf.problem.loops import Map
@@ -26,9 +27,11 @@ from jnbf.result import Certificate, Counterexample, Margin, OpenCondition, Repa
 from jnbf.search.api import certify, prove, sweep
 from jnbf.search.checking import check
 from jnbf.search.margins import margin
+from jnbf.search.regions import find_region
 from jnbf.search.repair.api import repair
 from jnbf.sets import Box, Region
 from jnbf.settings import Settings
+from jnbf.shield import Shield
 from jnbf.verify.bounds import bounds, node_bounds
 from jnbf.verify.condition import Condition
 from jnbf.verify.native import NativeVerifier
@@ -82,8 +85,10 @@ __all__ = [
     "Requirement",
     "Result",
     "Round",
+    "SafeRegion",
     "Samples",
     "Settings",
+    "Shield",
     "Trajectory",
     "Tube",
     "UnsupportedOperation",
@@ -97,6 +102,7 @@ __all__ = [
     "check",
     "draw_samples",
     "falsify",
+    "find_region",
     "fine_tune",
     "init_barrier",
     "margin",

@@ -14,20 +14,22 @@ if TYPE_CHECKING:
 BREAKING_VERBS = {"unsafe": "reaches", "safe": "is outside", "goal": "misses", "stay": "leaves"}
 
 
-def certified_message(problem: Problem, basis: str, exit_step: int | None) -> str:
+def certified_message(
+    problem: Problem, basis: str, exit_step: int | None, starts: str = "the initial set"
+) -> str:
     """The claim, with its limits in the first sentence. `basis` says what the proof rests on."""
     clauses = _representatives(problem)
     # Beside other requirements the goal comes last, since the limits in time are not about it.
     lasting = [clause for clause in clauses if clause.kind != "goal"]
     goals = [_duty(problem, clause) for clause in clauses if clause.kind == "goal" and lasting]
     if problem.target:
-        claim = _arrival(problem, clauses)
+        claim = f"Every trajectory from {starts} {_arrival(problem, clauses)}"
     elif all(clause.kind == "unsafe" for clause in clauses):
         sets = [f"{clause.name}{_when(problem, clause)}" for clause in clauses]
-        claim = f"No trajectory from the initial set reaches {' or '.join(sets)}"
+        claim = f"No trajectory from {starts} reaches {' or '.join(sets)}"
     else:
         duties = [_duty(problem, clause) for clause in lasting or clauses]
-        claim = f"Every trajectory from the initial set {' and '.join(duties)}"
+        claim = f"Every trajectory from {starts} {' and '.join(duties)}"
     if problem.steps is not None and lasting and not problem.target:
         claim += f", up to {time_in_words(problem, problem.steps)}"
     if problem.has_workspace and not problem.stay:
@@ -57,7 +59,7 @@ def _arrival(problem: Problem, clauses: list[Clause]) -> str:
         _duty(problem, clause) for clause in sorted(clauses, key=lambda c: c.kind != "goal")
     )
     until = f", and until then {duties}" if clauses else ""
-    return f"Every trajectory from the initial set reaches the target {when}{until}"
+    return f"reaches the target {when}{until}"
 
 
 def _meanings(problem: Problem) -> str:
@@ -144,3 +146,8 @@ def point_in_words(names: Sequence[str], values: np.ndarray, digits: int = 6) ->
 def box_in_words(names: Sequence[str], box: Box, digits: int = 6) -> str:
     ranges = zip(names, *box, strict=True)
     return ", ".join(f"{name} in [{low:.{digits}g}, {high:.{digits}g}]" for name, low, high in ranges)
+
+
+def percent(share: float) -> str:
+    """To three digits, and never rounded up to 100%."""
+    return f"{100 * (share if share == 1 else min(share, 0.999)):.3g}%"

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
-Stage = Literal["falsify", "train", "attack", "fine-tune", "verify", "tube"]
+Stage = Literal["falsify", "train", "attack", "fine-tune", "verify", "tube", "region"]
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,7 @@ class Progress:
     round: int
     """The barrier's round."""
     stage: Stage
-    """`falsify`, `tube`, or a barrier's `train`, `attack`, `fine-tune` or `verify`."""
+    """`falsify`, `tube`, `region`, or a barrier's `train`, `attack`, `fine-tune` or `verify`."""
     seconds_left: float
     """Until the timeout."""
     loss: float | None = None
@@ -30,11 +30,13 @@ class Progress:
     settled_share: float | None = None
     """The share of the initial set that a tube has settled."""
     pieces: int | None = None
-    """How many pieces the tube has."""
+    """How many pieces the tube has, or cells the region."""
     work: float | None = None
     """What the run's searches have done, in nominal seconds, which are the same on any machine."""
     factor: float | None = None
     """The factor that `margin` is trying."""
+    region_share: float | None = None
+    """The share of the volume searched that `find_region` has proved."""
 
 
 OnProgress = Callable[[Progress], None]

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Protocol, cast, runtime_checkable
 
 import numpy as np
 
@@ -18,10 +18,13 @@ from jnbf.sets import Box
 from jnbf.settings import Settings
 from jnbf.verify.protocol import Verifier
 
+if TYPE_CHECKING:
+    from jnbf.methods.region.certificate import SafeRegion
+
 
 @runtime_checkable
 class Certificate(Protocol):
-    """A proof that stands alone: a `Barrier` or a `Tube`."""
+    """A proof that stands alone: a `Barrier`, a `Tube` or a `SafeRegion`."""
 
     @property
     def method(self) -> str:
@@ -90,7 +93,7 @@ class Result:
     seconds: Mapping[str, float] = field(default_factory=dict)
     """Wall time by phase, and `total`."""
     certificate: Certificate | None = field(default=None, repr=False)
-    """What `check` proves again: the barrier, or the tube."""
+    """What `check` proves again: the barrier, the tube or the region."""
     envelope: Box | None = field(default=None, repr=False)
     """With a tube, a box for each sampling instant, as rows. With no horizon, the last holds ever after."""
     time_may_help: bool = False
@@ -107,8 +110,13 @@ class Result:
 
     @property
     def method(self) -> str | None:
-        """`barrier` or `tube`, when certified."""
+        """`barrier`, `tube` or `region`, when certified."""
         return self.certificate.method if self.status == "certified" and self.certificate else None
+
+    @property
+    def region(self) -> "SafeRegion | None":
+        """From `find_region`, the starts that are certified. The verdict is about those alone."""
+        return cast("SafeRegion", self.certificate) if self.method == "region" else None
 
     @property
     def last_step(self) -> int | None:

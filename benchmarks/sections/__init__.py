@@ -10,12 +10,13 @@ from benchmarks.sections import (
     gradient,
     immrax,
     prove,
+    regions,
     repair,
     stages,
     tube_chain,
 )
 
-_OF_PROVE = (arch, forever, envelopes, repair, prove, tube_chain)
+_OF_PROVE = (arch, forever, envelopes, regions, repair, prove, tube_chain)
 _OF_CERTIFY = (barriers, cross_check, fine_tuning, stages)
 _OF_REACH = (gradient, immrax)
 SECTIONS = {

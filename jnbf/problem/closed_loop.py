@@ -17,6 +17,7 @@ from jnbf.problem.open_loop import OpenLoop
 from jnbf.problem.plants import Plant, SampledFlow
 from jnbf.problem.signature import Signature, Stages
 from jnbf.problem.weights import CutNetwork, Weights
+from jnbf.sets import Box
 
 _TRACED_TOLERANCE, _MOST_TRACED_SUBSTEPS = 1e-9, 256
 
@@ -50,6 +51,8 @@ class ClosedLoop:
     precision: str
     _open: _Lazy[OpenLoop]
     _network: _Lazy[tuple[Stages, CutNetwork]]
+    limits: Box | None
+    """Of the inputs, where a problem file states them."""
     _weights: Weights | None = None
 
     @classmethod
@@ -72,7 +75,9 @@ class ClosedLoop:
         if isinstance(plant, SampledFlow):
             most = _MOST_TRACED_SUBSTEPS // (8 if plant.switches else 1)
             plant = replace(plant, substeps=plant.substeps_for(points[:32], _TRACED_TOLERANCE, most))
-        return cls(plant, loop.precision, opened, _Lazy(partial(_cut, loop, signature, points, opened)))
+        limits = loop.controller.limits if isinstance(loop.controller, Policy) else None
+        network = _Lazy[tuple[Stages, CutNetwork]](partial(_cut, loop, signature, points, opened))
+        return cls(plant, loop.precision, opened, network, limits)
 
     @property
     def open(self) -> OpenLoop:

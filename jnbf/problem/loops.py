@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 from jnbf.errors import InputError
 from jnbf.graph import Graph
+from jnbf.sets import Box
 
 Function = Callable[..., Any] | Graph
 Precision = Literal["real", "float32"]
@@ -95,6 +96,8 @@ class Policy:
     saturate: Callable[[Any], Any]
     size: int
     """The number of inputs that it gives the plant."""
+    limits: Box | None = None
+    """What `saturate` clips to, if anything."""
 
     def __call__(self, *vectors: Any) -> Any:
         return self.saturate(self.network(self.observe(*vectors)))

@@ -37,6 +37,20 @@ class OpenLoop:
             parts = self._fed_back(self.dynamics), None, self.update and self._fed_back(self.update)
         return SampledFlow(*parts[:2], self.period, discrete=self.discrete, update=parts[2])
 
+    def with_inputs_at(self, place: int) -> "OpenLoop":
+        """With no controller: the inputs are part of a point, from this place on."""
+        size = self.dynamics.input_size
+        width = size if self.controller is None else self.controller.input_size
+        order = np.r_[:place, place + size - width : size, place : place + size - width]
+
+        def reordered(graph: Graph) -> Graph:
+            builder = GraphBuilder(size)
+            builder.apply(graph, builder.linear({0: np.eye(size)[order]}))
+            return builder.build()
+
+        update = self.update and reordered(self.update)
+        return OpenLoop(reordered(self.dynamics), None, update, self.discrete, self.period)
+
     def _fed_back(self, graph: Graph) -> Graph:
         if self.controller is None:
             return graph

@@ -43,7 +43,8 @@ class Problem:
             and then the parameters `p` follow `x`, where the problem has them. It is traced at once.
         workspace: A finite box of states. The guarantee ends when the state leaves it. With none, nothing
             ends the guarantee.
-        initial: The union of these sets. An infinite end is the workspace's.
+        initial: The union of these sets. An infinite end is the workspace's. With a workspace, only
+            `find_region` can do without it.
         unsafe: The state must be in none of these sets.
         safe: The state must be in every one of these sets.
         goal: At the horizon, the state must be in every one of these sets. A workspace implies `stay`.
@@ -64,8 +65,10 @@ class Problem:
     Attributes:
         size: The number of states.
         has_workspace: Whether one was given.
+        has_initial: Likewise. If not, `initial` is the workspace.
         is_flow: Whether the plant is a differential equation.
         precision: Of the controller's arithmetic: `real` or `float32`.
+        input_limits: The controller's `limits`, where a problem file states them.
 
     Raises:
         InputError: A set, a time or a function is not valid, or a set is empty.
@@ -95,6 +98,9 @@ class Problem:
     ) -> None:
         given = {"initial": initial, "unsafe": unsafe, "safe": safe, "goal": goal, "target": target}
         sets = {role: _regions(parts, role) for role, parts in given.items()}
+        self.has_initial = bool(sets["initial"])
+        if not self.has_initial and workspace is not None:
+            sets["initial"] = [Region(_finite(workspace, "workspace"))]
         if not sets["initial"] or not (
             stay or sets["unsafe"] or sets["safe"] or sets["goal"] or sets["target"]
         ):
@@ -162,9 +168,11 @@ class Problem:
         }
         """For each set by name, whether it is `inhabited`, `empty` or of `unknown` emptiness."""
         if not allow_empty:
-            self.refuse_empty_sets()
+            self.refuse_empty_sets(needs_initial=False)
 
         self._asked: dict[str, Any] = {role: sets[role] for role in given} | {"stay": stay}
+        if not self.has_initial:
+            del self._asked["initial"]
         self.restated: frozenset[str] = frozenset()
         """What `replace` has changed since the problem was read from its `source`."""
         if isinstance(step, ClosedLoop):
@@ -174,7 +182,7 @@ class Problem:
             signature = Signature(*names, parameters is not None, disturbances is not None)
             loop = step if isinstance(step, Map | Flow) else Map(step)
             self._loop = ClosedLoop.of(loop, signature, self._sample_points())
-        self.precision = self._loop.precision
+        self.precision, self.input_limits = self._loop.precision, self._loop.limits
         self.plant: Plant = self._loop.plant
         """The exact graphs of the closed loop."""
 
@@ -227,6 +235,15 @@ class Problem:
         arguments = {name: getattr(self, name) for name in (*kept, *names)} | self._asked | changes
         other = Problem(self._loop, self.workspace if self.has_workspace else None, **arguments)
         other.restated = self.restated.union(changes)
+        return other
+
+    def with_held_inputs(self) -> "Problem":
+        """The plant alone, with no horizon. Its inputs follow the parameters, as more of them."""
+        other, loop = copy(self), self.open_loop
+        inputs = loop.dynamics.input_size - self.size - self.uncertainty.size
+        other.parameters = self.parameters.times(Box.everywhere(inputs))
+        other.plant, other.steps = loop.with_inputs_at(self.size + self.parameters.size).closed(), None
+        vars(other).pop("fused_plant", None)
         return other
 
     def in_target(self, states: np.ndarray) -> np.ndarray:
@@ -288,8 +305,13 @@ class Problem:
         plant = self.plant if xp is np else jax.tree.map(lambda array: array.copy(), self.plant)
         return plant.step(xp.concatenate(parts, axis=-1))
 
-    def refuse_empty_sets(self) -> None:
-        """Raise `InputError` if a set is proved empty."""
+    def refuse_empty_sets(self, needs_initial: bool = True) -> None:
+        """Raise `InputError` if a set is proved empty, or the initial set is missing."""
+        if needs_initial and not self.has_initial:
+            raise InputError(
+                "The problem needs an initial set: [initial] is missing. Only the search for a region "
+                "within the workspace can do without one."
+            )
         for name in (name for name, found in self.vacuity.items() if found == "empty"):
             place = "of the workspace" if self.has_workspace else "anywhere near the problem's other sets"
             raise InputError(

@@ -7,8 +7,10 @@ from jnbf.errors import InputError
 from jnbf.events import OnEvent
 from jnbf.messages import certified_message
 from jnbf.methods.falsifier import first_exit
+from jnbf.methods.region.certificate import SafeRegion
 from jnbf.problem import Problem
 from jnbf.result import Certificate, Result
+from jnbf.search.regions import region_message
 from jnbf.settings import Settings
 from jnbf.verify.protocol import Verifier
 
@@ -31,7 +33,7 @@ def check(
         on_event: Called with `Progress` values.
 
     Returns:
-        A result that is `certified`, `refuted` or `unknown`.
+        A result that is `certified`, `refuted` or `unknown`. That of a `SafeRegion` is about its own starts.
 
     Raises:
         InputError: It is no certificate, or does not fit the problem.
@@ -41,7 +43,7 @@ def check(
             f"check needs a Barrier or a Tube, not {type(barrier).__name__}. "
             "See Result.certificate and Barrier.from_graph."
         )
-    problem.refuse_empty_sets()
+    problem.refuse_empty_sets(needs_initial=not isinstance(barrier, SafeRegion))
     start = time.monotonic()
     try:
         deadline = start + Settings(timeout=timeout).timeout
@@ -50,7 +52,9 @@ def check(
         finding = Finding("unknown", f"The proof was refused: {fault}.")
     sentences = finding.message, finding.advice, "Try a longer timeout." * finding.time_may_help
     message, exit_step = " ".join(filter(None, sentences)), None
-    if finding.status == "certified":
+    if finding.status == "certified" and isinstance(barrier, SafeRegion):
+        message = region_message(problem, finding.details["certificate"], finding.message)
+    elif finding.status == "certified":
         exit_step = first_exit(problem)
         message = certified_message(problem, finding.message, exit_step)
     elapsed = time.monotonic() - start

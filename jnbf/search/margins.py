@@ -104,7 +104,8 @@ class _Bracket:
         with suppress(InputError):  # What does not fit this problem is only not used.
             if claims.certified is not None and saved.certificate and self._trials.seconds_left > 0:
                 stretched, timeout = self._stretch.by(claims.certified), self._trials.seconds_left
-                if (result := check(stretched, saved.certificate, timeout=timeout)).status == "certified":
+                result = check(stretched, saved.certificate, timeout=timeout)
+                if result.status == "certified" and result.region is None:  # That is about other starts.
                     self._certify(claims.certified, result)
             if claims.unsafe is not None and claims.witness is not None:
                 self._refute(claims.unsafe, claims.witness)

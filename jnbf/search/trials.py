@@ -1,4 +1,4 @@
-"""What the searches that call `prove` on variants of a problem share: one clock, one key, and the events."""
+"""What the searches whose answer improves with time share: one clock, one key, and the events."""
 
 import inspect
 import time
@@ -30,7 +30,7 @@ class Trial(NamedTuple):
 
 
 class Trials:
-    """`options` are the keywords of `prove`, single settings included."""
+    """`options` are the keywords of `prove`, single settings included. Unless it `proves`, only those."""
 
     def __init__(
         self,
@@ -39,11 +39,14 @@ class Trials:
         settings: Settings | None,
         on_event: OnEvent | None,
         options: Mapping[str, Any],
+        proves: bool = True,
     ) -> None:
-        self._tools = {name: options[name] for name in options.keys() & inspect.signature(prove).parameters}
+        tools = options.keys() & inspect.signature(prove).parameters if proves else ()
+        self._tools = {name: options[name] for name in tools}
         overrides = {name: value for name, value in options.items() if name not in self._tools}
         self.settings = resolved(problem, settings, overrides)
-        chosen_methods(problem, options.get("method", "auto"))
+        if proves:
+            chosen_methods(problem, options.get("method", "auto"))
         self._key, self._bits, self._on_event = key, key_data(key, batched=False), on_event
         self.rng = generator(self._bits, _STREAM)
         self.deadline = time.monotonic() + self.settings.timeout

@@ -187,6 +187,34 @@ def repair(
 
 
 @app.command()
+def region(
+    context: typer.Context,
+    problem: Problem,
+    within: Annotated[str, _option("--within", "SET", "workspace (default) or initial.")] = "workspace",
+    method: Method = "auto",
+    out: Out = None,
+    seed: Seed = None,
+    timeout: Timeout = None,
+    verifier: Verifier = None,
+    no_fine_tune: NoFineTune = False,
+    preset: Preset = None,
+    assignments: Assignments = None,
+    resume: Resume = False,
+    force: Force = False,
+    as_json: Json = False,
+) -> Report:
+    """Find as large a set of safe starts as can be proved, and write a monitor for it."""
+    session = _begin(context, timeout)
+    import jnbf
+    from jnbf_bridges.cli import improving, request
+
+    changes = request.parse_changes(assignments, timeout, verifier, no_fine_tune)
+    wanted = request.Request(problem, out, seed, preset, changes, resume, force)
+    search = partial(jnbf.find_region, within=within)
+    return improving.improve(session, wanted, method, search, "region", "Seeking a region for")
+
+
+@app.command()
 def check(
     context: typer.Context,
     folder: Folder,

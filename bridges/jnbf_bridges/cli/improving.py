@@ -12,6 +12,7 @@ from jnbf_bridges.cli.session import Session
 from jnbf_bridges.cli.terminal import Report, note
 from jnbf_bridges.formats.results.folder import INDEX
 from jnbf_bridges.formats.results.store import load_result
+from jnbf_bridges.options import split_settings
 
 
 def improve(
@@ -23,7 +24,12 @@ def improve(
     """
     file, problem = request.read(session)
     settings = request.settings(problem)
-    tools = request.tools(problem, settings, method)
+    if field != "region":
+        tools = request.tools(problem, settings, method)
+    else:
+        tools = {}
+        if split_settings(request.changes)[1]:
+            note("The verifier and the learner serve only a barrier, so this run does not use them.")
     folder = proving.result_folder(request, file, problem, suffix=f"-{field}")
 
     saved = load_result(folder) if request.resume and (folder / INDEX).exists() else None

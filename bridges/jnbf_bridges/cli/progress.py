@@ -58,7 +58,8 @@ class PlainProgress:
             "" if event.counterexamples is None else counted(event.counterexamples, "counterexample"),
             "" if event.proved_share is None else f"{_percent(event.proved_share)} proved",
             "" if settled is None else f"{_percent(settled)} of the initial set settled",
-            counted(event.pieces, "piece") if event.pieces else "",
+            "" if event.region_share is None else f"share {100 * event.region_share:.3g}%",
+            counted(event.pieces, "cell" if event.stage == "region" else "piece") if event.pieces else "",
             f"{minutes:.0f}:{seconds:02.0f} left",
         ]
         return printable(" | ".join(filter(None, parts)))

@@ -27,6 +27,8 @@ def prove(session: Session, request: Request, method: str) -> Report:
         saved, checkpoint = _saved_run(folder, problem)
         if saved is None:
             note(f"There is nothing to resume in {folder}, so this run starts afresh.")
+        elif saved.region is not None:
+            raise InputError(f"{folder} holds a result of another command. Give another --out.")
         elif request.seed not in (None, saved.seed):
             raise InputError(f"{folder} holds a run with seed {saved.seed}, not {request.seed}.")
         elif saved.method is not None and method not in ("auto", saved.method):

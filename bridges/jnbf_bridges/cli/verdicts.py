@@ -3,6 +3,7 @@
 from jnbf import Result
 from jnbf.messages import time_in_words
 from jnbf_bridges.formats.results.deployment import domain_warning
+from jnbf_bridges.formats.results.region_monitor import MONITOR, monitor_keys
 
 MOST_STATES_SHOWN = 6
 
@@ -11,6 +12,13 @@ def verdict_lines(result: Result) -> list[str]:
     """The message; for a barrier, where it holds; and for a tube, how its trajectories end."""
     if result.method == "barrier" and result.barrier is not None:
         return [result.message, *filter(None, [domain_warning(result.barrier, result.problem)])]
+    if result.region is not None:
+        monitor = monitor_keys(result.region)
+        size = f"{monitor['boxes']} box{'es' * (monitor['boxes'] != 1)} in {monitor['bytes']:,} bytes"
+        return [
+            result.message,
+            f"{MONITOR} tests {size}, and gives up {monitor['gives_up']:.1%} of the region.",
+        ]
     if result.status != "certified" or result.envelope is None:
         return [result.message]
     problem, (lower, upper) = result.problem, result.envelope

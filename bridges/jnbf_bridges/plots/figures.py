@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jnbf import InputError, Result
-from jnbf.messages import BREAKING_VERBS, time_in_words
+from jnbf.messages import BREAKING_VERBS, percent, time_in_words
 from jnbf.problem import Window
 from jnbf_bridges.formats.files import write_atomically
 from jnbf_bridges.plots import repairs, scene, style, tubes
@@ -45,6 +45,8 @@ def result_figure(
         InputError: A state is unknown, or the point is outside the workspace.
     """
     problem = result.problem
+    if result.region is not None:
+        return _region_figure(result, planes, through)
     is_timed = problem.size == 1 or _time_matters(result)
     pairs = [] if problem.size == 1 else [scene.plane_of(problem, pair) for pair in planes] or _planes(result)
     tubes.picture_of(result, pairs)
@@ -66,6 +68,20 @@ def result_figure(
     style.add_legend(
         figure.axes, figure, loc="outside lower center", ncols=math.ceil(entries / legend_rows), frameon=False
     )
+    return figure
+
+
+def _region_figure(
+    result: Result, planes: Sequence[tuple[scene.State, scene.State]], through: scene.Point | None
+) -> Figure:
+    assert result.region is not None
+    problem, figure = result.problem, Figure(layout="constrained")
+    pairs = [(0, 0)] if problem.size == 1 else list(planes) or scene.coupled_planes(result)
+    for pair, ax in zip(pairs, _lay_out(figure, len(pairs), 0), strict=True):
+        plot_result(result, ax, states=pair, through=through, legend=False)
+    volume = "the workspace" if result.region.within == "workspace" else "the initial set"
+    figure.suptitle(f"Certified from {percent(result.region.share)} of {volume}")
+    style.add_legend(figure.axes, figure, loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 

@@ -1,12 +1,13 @@
 """A result in the plane of two states."""
 
 import textwrap
+from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from jnbf import Box, Problem, Result
-from jnbf_bridges.plots import scene, sets, style, tubes
+from jnbf_bridges.plots import regions, scene, sets, style, tubes
 from jnbf_bridges.plots.lines import plot_line
 
 ARROWS = 19
@@ -44,7 +45,9 @@ def plot_result(
         InputError: A state is unknown, or the point is outside the workspace.
     """
     ax, problem = style.axes_or_new(ax), result.problem
-    if problem.size == 1:
+    if result.region is not None:
+        _draw_region(ax, result, [0] if problem.size == 1 else list(scene.plane_of(problem, states)), through)
+    elif problem.size == 1:
         plot_line(result, ax)
     else:
         plane = list(scene.plane_of(problem, states))
@@ -54,6 +57,18 @@ def plot_result(
     if legend:
         style.add_legend([ax], ax)
     return ax
+
+
+def _draw_region(ax: Axes, result: Result, plane: Plane, through: scene.Point | None) -> None:
+    assert result.region is not None
+    if through is None or isinstance(through, Mapping):
+        # The slice goes through the monitor's first box, which covers the most.
+        middle = dict(zip(result.problem.states, result.region.monitor.center[0], strict=True))
+        through = {**middle, **(through or {})}
+    point = scene.slice_point(result, through)
+    regions.draw_region(ax, result.problem, result.region, plane, point)
+    names = [*(result.problem.states[axis] for axis in plane), ""]
+    style.label(ax, names[0], names[1], _slice_in_words(result.problem, plane, point))
 
 
 def _draw_plane(ax: Axes, result: Result, plane: Plane, point: np.ndarray, is_asked: bool) -> None:

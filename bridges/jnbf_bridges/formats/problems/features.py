@@ -39,7 +39,7 @@ def oldest_format(problem: Problem) -> int:
 
 
 def _needs_format_3(problem: Problem) -> bool:
-    if problem.target or problem.precision != "real":
+    if problem.target or problem.precision != "real" or not problem.has_initial:
         return True
     if isinstance(plant := problem.plant, SampledFlow) and (
         plant.discrete or plant.switches or not problem.open_loop.sampled

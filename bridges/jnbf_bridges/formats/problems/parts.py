@@ -146,7 +146,9 @@ class ProblemParts:
         def saturate(u: Vector) -> Vector:
             return jnp.clip(u, saturation.lower, saturation.upper) if table.limits else u
 
-        return Policy(observe, network.function, saturate, len(self._inputs))
+        return Policy(
+            observe, network.function, saturate, len(self._inputs), saturation if table.limits else None
+        )
 
     def _observer(self, texts: list[str] | str | None) -> tuple[Function, Sequence[str]]:
         """What the network is fed, and a name for each entry."""

@@ -55,6 +55,8 @@ class ProblemFile:
             if not self._document:
                 raise InputError("The file is empty. `jnbf init` lists examples to start from.")
             self.tables = tables = validate(self._document)
+            if not (tables.initial or tables.workspace):
+                raise InputError("initial: This key is required, but it is missing.")
             if not (tables.unsafe or tables.safe or tables.goal or tables.target or tables.stay):
                 raise InputError(
                     "unsafe: This table is missing. A problem needs [unsafe], [safe], [goal] or stay = true, "

@@ -124,7 +124,7 @@ class ProblemTables(_Table):
     plant: PlantTable | None = None
     controller: ControllerTable | None = None
     workspace: dict[Name, FiniteRange] | None = None
-    initial: Sets
+    initial: Sets = []
     unsafe: Sets = []
     safe: Sets = []
     goal: Sets = []

@@ -107,7 +107,8 @@ class _Description:
     def _sets(self, role: str) -> list[dict[str, Any]]:
         # `Problem.unsafe` is cut to the workspace, and a clause has its set as it was written.
         written = [clause.region for clause in self._problem.clauses if clause.kind == role]
-        regions = {"initial": self._problem.initial, "target": self._problem.target}.get(role, written)
+        initial = self._problem.initial * self._problem.has_initial
+        regions = {"initial": initial, "target": self._problem.target}.get(role, written)
         tables = []
         for number, region in enumerate(regions, start=1):
             tables.append(table := _ranges(region.box, self._states))

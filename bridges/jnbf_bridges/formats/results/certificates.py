@@ -21,6 +21,7 @@ from jnbf_bridges.formats.networks.onnx.reader import parse_onnx
 from jnbf_bridges.formats.results.archive import decode_arrays, encode_arrays
 from jnbf_bridges.formats.results.deployment import barrier_to_onnx
 from jnbf_bridges.formats.results.folder import INDEX
+from jnbf_bridges.formats.results.region_monitor import monitor_keys
 from jnbf_bridges.formats.results.values import Boxes, Part, Row, boxes_of, validated
 
 Record = Mapping[str, Any]
@@ -132,6 +133,19 @@ def _decode_tube(content: bytes, record: Record, problem: Problem, folder: Path)
     return tube
 
 
+def _region_keys(region: "jnbf.SafeRegion") -> dict[str, Any]:
+    keys = {name: getattr(region, name) for name in ("within", "share", "simulated_share")}
+    return {
+        "format": 3,
+        "region": keys | {"cells": int(region.cells.kept.sum()), "monitor": monitor_keys(region)},
+    }
+
+
+def _decode_region(content: bytes, record: Record, problem: Problem, folder: Path) -> Certificate:
+    with located(folder / CODECS["region"].file):
+        return jnbf.SafeRegion.from_arrays(decode_arrays(content), problem)
+
+
 CODECS = {
     "barrier": Codec(
         "barrier.onnx", limits.MODEL_BYTES, _encode_barrier, _barrier_keys, _declares_barrier, _decode_barrier
@@ -143,6 +157,14 @@ CODECS = {
         lambda tube: {"format": 2 if tube.modelling is None else 3},
         _declares_tube,
         _decode_tube,
+    ),
+    "region": Codec(
+        "region.npz",
+        limits.ARCHIVE_BYTES,
+        lambda region, problem: encode_arrays(region.to_arrays()),
+        _region_keys,
+        lambda record: record.get("method") == "region",
+        _decode_region,
     ),
 }
 """By the method that makes the certificate."""

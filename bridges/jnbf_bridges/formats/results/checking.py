@@ -1,6 +1,7 @@
 """Proving a folder again: what its reader sees is proved, or the folder is refused with what differs."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -12,12 +13,14 @@ from jnbf.certificates.trajectory.witness import prove_unsafe
 from jnbf.events import OnEvent
 from jnbf.messages import time_in_words
 from jnbf.verify.protocol import Verifier
-from jnbf_bridges.formats.files import PathLike, within
+from jnbf_bridges.formats import limits
+from jnbf_bridges.formats.files import PathLike, located, read_bytes, within
 from jnbf_bridges.formats.problems.digest import problem_digest, written_ranges
 from jnbf_bridges.formats.problems.reader import ProblemFile
 from jnbf_bridges.formats.results.certificates import CODECS
 from jnbf_bridges.formats.results.contents import PROBLEM, read_record
 from jnbf_bridges.formats.results.folder import INDEX, pending_changes, reading
+from jnbf_bridges.formats.results.region_monitor import MONITOR, region_to_onnx
 from jnbf_bridges.formats.results.store import read_result
 
 
@@ -66,7 +69,21 @@ def load_as_seen(folder: Path, problem: Problem | None = None) -> Result:
                     f"{folder / codec.file} is no part of the result that {INDEX} describes, which rests on "
                     f"a {result.certificate.method}. It would not be proved: move it away."
                 )
+        if result.region is not None:
+            _refuse_other_region(folder, record, result.region)
     return result
+
+
+def _refuse_other_region(folder: Path, record: Mapping[str, Any], region: jnbf.SafeRegion) -> None:
+    """The monitor and the share in sight must be those of the cells that are proved."""
+    if os.path.lexists(folder / MONITOR):
+        with located(folder / MONITOR):
+            content = read_bytes(within(folder, MONITOR), limits.MODEL_BYTES)
+            if content != region_to_onnx(region.monitor).SerializeToString():
+                raise InputError("It is not the monitor of this region, so it would not be proved.")
+    share = keys.get("share") if isinstance(keys := record.get("region"), dict) else None
+    if not isinstance(share, int | float) or not share <= region.share * (1 + 1e-9):
+        raise InputError(f"{folder / INDEX}: region: It must have the cells' share, {region.share:.6g}.")
 
 
 def _refuse_other_problem(folder: Path, name: Any, opened: Problem) -> None:

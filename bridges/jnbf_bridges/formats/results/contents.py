@@ -17,10 +17,11 @@ from jnbf_bridges.formats.problems.writer import relocated_text, source_of
 from jnbf_bridges.formats.results.certificates import CODECS
 from jnbf_bridges.formats.results.folder import INDEX, holds
 from jnbf_bridges.formats.results.record import decode_record
+from jnbf_bridges.formats.results.region_monitor import MONITOR
 
 PROBLEM = "problem.toml"
 CHECKPOINT = "jnbf-checkpoint.npz"
-FIXED_NAMES = (INDEX, CHECKPOINT, *(codec.file for codec in CODECS.values()))
+FIXED_NAMES = (INDEX, CHECKPOINT, MONITOR, *(codec.file for codec in CODECS.values()))
 
 
 def read_record(folder: Path) -> dict[str, Any]:

@@ -28,6 +28,7 @@ from jnbf_bridges.formats.results.contents import (
 )
 from jnbf_bridges.formats.results.folder import INDEX, reading, replace_files, writing
 from jnbf_bridges.formats.results.record import decode_record, encode_record, result_from_json, result_to_json
+from jnbf_bridges.formats.results.region_monitor import MONITOR, region_to_onnx
 from jnbf_bridges.formats.results.rounding import with_saved_rounding
 
 
@@ -59,7 +60,10 @@ def save_outcome(
             _check_empty(folder)
         older = _older_record(folder, replaces)
         resumable = result.status == "unknown" and _checkpoint_is_of(folder, record)
-        _write(folder, result.problem, older, record, _files(certificates), keep_checkpoint=resumable)
+        files = _files(certificates)
+        if result.region is not None:
+            files[MONITOR] = region_to_onnx(result.region.monitor).SerializeToString()
+        _write(folder, result.problem, older, record, files, keep_checkpoint=resumable)
 
 
 def load_result(folder: PathLike, problem: Problem | None = None) -> Result:

@@ -1,0 +1,1 @@
+"""What a region of safe starts must meet."""

@@ -1,0 +1,1 @@
+"""The search for a region of safe starts, by cells."""
