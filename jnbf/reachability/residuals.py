@@ -114,7 +114,7 @@ def residuals(bounds: CellBounds, regions: Polytope, aims: Aims) -> Residuals:
 
 
 def normals_round(sets: Zonotope, bounds: CellBounds, held: slice) -> np.ndarray:
-    """For polytopes round these sets. A face for each argument keeps a cell's corners from crossing a kink."""
+    """For polytopes round these sets. A face for each argument keeps a cell's corners off a near kink."""
     layers, weights = bounds.layers, bounds.weights
     wider = Zonotope.unboxed(sets.center, _FORESIGHT * sets.generators, sets.slack)
     axes, diagonals = np.split(

@@ -18,8 +18,8 @@ from jnbf.reachability.polytopes import Polytope
 from jnbf.reachability.residuals import Aims, Residuals, normals_round, residuals
 from jnbf.reachability.zonotope import Zonotope, absolute_sum, times
 
-_TRIALS, _ROOM = 4, 0.3
-"""How often a step's polytope is guessed, and what is added to it, as a share of the motion."""
+_TRIALS, _ROOM, _SPARE = 4, 0.3, 0.004
+"""How often a step's polytope is guessed, and the shares of the motion and of its width that are added."""
 
 
 class Stage(NamedTuple):
@@ -82,8 +82,10 @@ class Stages(NamedTuple):
         needed = np.minimum(first.lower, last.lower) - bulge, np.maximum(first.upper, last.upper) + bulge
         given = inputs, seconds, normals, first[-2:]
         stage, needed = self._tried(*given, needed, unit)
-        for _ in range(_TRIALS - 1):
+        for retry in range(_TRIALS - 1):
             if (rows := ~stage.holds).any():
+                spare = _SPARE * (5**retry - 1) * (needed[1] - needed[0])
+                needed = needed[0] - spare, needed[1] + spare
                 again, more = self._tried(*take((*given, needed), rows), unit)
                 again = again._replace(work=again.work + stage.work[rows])
                 stage, needed = put((stage, needed), rows, (again, more))
@@ -103,7 +105,8 @@ class Stages(NamedTuple):
         The last normals are those of the states' own box, and `start` has the sets' ranges along all of them.
         """
         (form, coordinates, aims), size = inputs, len(unit)
-        room = _ROOM * np.maximum(start[0] - needed[0], needed[1] - start[1])
+        room = _ROOM * np.maximum(start[0] - needed[0], needed[1] - start[1]).clip(0)
+        room += _SPARE * (needed[1] - needed[0])
         least, most = _loosened(needed[0] - room, needed[1] + room)
         lower, upper = least[:, -size:], most[:, -size:]
         held = form.coordinates(size, None)

@@ -44,7 +44,8 @@ class Batch:
         if (ended := self.propagator.advance(new, landing, self._review)) is None:
             return None
         pieces, (front, outcome, clause, *_), reached = ended
-        if not task.scheme.stepper.is_partial:  # Then it is only the bounds that have overflowed.
+        # Then it is only the bounds that have overflowed, or a local model that does not hold its own step.
+        if not task.scheme.stepper.is_partial or task.scheme.modelling:
             outcome[outcome == Outcome.UNDEFINED] = Outcome.TOO_WIDE
         with np.errstate(all="ignore"):
             scores, sizes = self._split_scores(front.sets.coordinates(0, self._size), clause)
