@@ -52,7 +52,7 @@ _RELATIVE = _names("cbrt cosh exp exp2 integer_pow pow rsqrt sqrt square")
 _ABSOLUTE = _names(
     "acos acosh asin asinh atan atan2 atanh cos erf erfc expm1 log log1p logistic sin sinh tan tanh"
 )
-_REDUCED = _names("cos exp exp2 sin tan")
+_REDUCED = _names("cos cosh exp exp2 sin sinh tan")
 """They first reduce their argument, which may round it."""
 
 
@@ -186,6 +186,8 @@ class _Float32(Evaluator):
                 f"The float32 rounding of the operation '{name}' is not bounded. Write it with sums and "
                 'products, or prove the controller with precision = "real".'
             )
+        if name == "atan2":  # A zero may be negative, and that turns the angle by a half or a whole turn.
+            tensors = [_plus_or_minus(each, _TINY) for each in tensors]
         result = exactly(*(_rounded(each, 2) if name in _REDUCED else each for each in tensors))
         count = _ELEMENTARY + abs(equation.params.get("y", 0))
         return _plus_or_minus(

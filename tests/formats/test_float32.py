@@ -122,3 +122,20 @@ def test_the_allowance_is_not_dropped_by_an_export():
 def test_an_operation_with_no_bound_is_refused():
     with pytest.raises(jnbf.UnsupportedOperation, match="rounding of the operation 'reduce_prod'"):
         in_float32(jnp.prod, 3)
+
+
+EDGES = {
+    "negative zero above": (lambda x: jnp.arctan2(jnp.round(x[:1]), x[1:]), [-0.3, -2.0]),
+    "negative zero below": (lambda x: jnp.arctan2(jnp.round(x[:1]), -jax.nn.relu(x[1:])), [0.3, -2.0]),
+    "large cosh": (lambda x: jnp.cosh(jnp.clip(x[:1], 0, 33)), [41.0, 0.0]),
+    "large sinh": (lambda x: jnp.sinh(jnp.clip(x[:1], 0, 33)), [41.0, 0.0]),
+}
+
+
+@pytest.mark.parametrize("name", EDGES)
+def test_an_exact_argument_gives_no_value_beyond_the_bound(name):
+    function, point = EDGES[name]
+    lower, upper = enclose_points(in_float32(function, 2), np.array([point]))
+    found = float(jax.jit(function)(np.float32(point))[0])
+    assert not found < lower[0, 0]
+    assert not found > upper[0, 0]
