@@ -10,12 +10,14 @@ from jnbf.certificates.trajectory.witness import Trajectory
 from jnbf.methods.falsifier.approaches import Approach, Approaches
 from jnbf.methods.falsifier.descent import Descent, Guess
 from jnbf.methods.falsifier.hits import Hits
+from jnbf.methods.falsifier.population import Population
 from jnbf.methods.falsifier.scenarios import (
     is_initial,
     mutated_disturbances,
     mutated_starts,
     of_length,
     sample_disturbances,
+    sample_starts,
 )
 from jnbf.methods.falsifier.simulator import Rollouts, Simulator
 from jnbf.methods.falsifier.violations import ScaledSet, clauses_of, violations_of
@@ -27,6 +29,7 @@ VISITED = 1024
 _PARENTS, _EVOLVED_VIOLATIONS = 16, 6
 _PATIENCE = 40
 """Generations that come no nearer, after which there are no more."""
+_FOUNDERS, _BROOD = 512, 128
 _OVERLAP_SAMPLES = 15
 _TIME_SLACK = 2
 """The frames by which a descent may move the time of an approach in a flow."""
@@ -141,6 +144,29 @@ class TrajectorySearch:
             if found := self._examine(simulator.roll_out(starts, noise), keep=True):
                 return found
             simulator.spent += _ITERATION_SECONDS
+        return None
+
+    def breed(self, generations: int, seconds: float) -> Trajectory | None:
+        """Mutate many starts that are kept apart. It is slower than `evolve`, and less often led astray."""
+        simulator, box, limit = self.simulator, self.problem.disturbances, self.simulator.spent + seconds
+        population = Population(self.problem, self._violations)
+        starts, inherited = sample_starts(self.problem, self.rng, _FOUNDERS), list[np.ndarray]()
+        for _ in range(generations):
+            for first in range(0, len(starts), simulator.lanes):
+                if simulator.spent > limit:
+                    return None
+                batch = slice(first, first + simulator.lanes)
+                if inherited:
+                    noise = np.array([of_length(each, self.steps, box) for each in inherited[batch]])
+                else:
+                    noise = sample_disturbances(box, self.rng, len(starts[batch]), self.steps)
+                rollouts = simulator.roll_out(starts[batch], noise)
+                if found := self._examine(rollouts, keep=True):
+                    return found
+                population.note(rollouts, simulator.views(rollouts, clauses_of(self.problem)))
+            if not len(population):
+                break
+            starts, inherited = population.children(self.rng, _BROOD)
         return None
 
     def check_nearest(self) -> Trajectory | None:

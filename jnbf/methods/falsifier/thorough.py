@@ -8,10 +8,11 @@ import numpy as np
 from jnbf.certificates.trajectory.witness import Trajectory
 from jnbf.methods.falsifier.search import TrajectorySearch
 from jnbf.methods.falsifier.simulator import OutOfTime, Simulator
-from jnbf.problem import Problem
+from jnbf.problem import Problem, SampledFlow
 from jnbf.problem.specification import MAX_HORIZON
 
 _ATTEMPTS, _GENERATIONS, _MOST_BATCHES = 96, 128, 16
+_BROODS, _BREEDING_SHARE = 40, 2 / 3
 _FAR = 16
 """With no horizon, one batch goes this many times as far, for a slow drift."""
 _FINE_STARTS, _FINE_PERIODS, _FINE_SUBSTEPS = 16, 16, 2048
@@ -56,6 +57,8 @@ class ThoroughSearch:
         # Long rollouts get few lanes, and then fewer starts.
         found = search.explore(self._starts[: None if lanes > _MOST_BATCHES else _MOST_BATCHES * lanes])
         found = found or search.meet(iterations)
+        if iterations and found is None and _has_discrete_actions(self._problem):
+            found = search.breed(_BROODS, _BREEDING_SHARE * self._seconds)
         if iterations:
             found = found or search.descend(_ATTEMPTS, iterations) or search.evolve(_GENERATIONS)
         return found or search.check_nearest()
@@ -65,3 +68,10 @@ class ThoroughSearch:
         simulator = Simulator(self._problem, self._probes, steps, self._deadline, budget=left, **options)
         self.searches.append(TrajectorySearch(simulator, self._rng, steps, _ATTEMPTS, self._deadline))
         return self.searches[-1]
+
+
+def _has_discrete_actions(problem: Problem) -> bool:
+    """Whether a threshold is passed at the samples, in a run that ends. Gradients then say little."""
+    graph = problem.plant.controller if isinstance(problem.plant, SampledFlow) else problem.plant.graph
+    has_step = graph is not None and any(node.operation == "step" for node in graph.nodes)
+    return has_step and problem.steps is not None
