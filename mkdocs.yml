@@ -28,6 +28,7 @@ nav:
       - Guarantees: guarantees.md
       - Barriers: method.md
       - Tubes: tubes.md
+      - Cells: cells.md
       - Enclosing a step: flows.md
       - The falsifier: falsifier.md
       - Verifiers: verifiers.md

@@ -17,6 +17,7 @@ from jnbf.methods.barrier.learn.risk import Rates, risk
 from jnbf.methods.barrier.learn.samples import Samples, draw_samples
 from jnbf.methods.barrier.learn.training import train
 from jnbf.methods.barrier.oracle import Candidate
+from jnbf.methods.cells.certificate import Cells
 from jnbf.methods.falsifier import Falsification, Trajectory, falsify
 from jnbf.methods.region.certificate import SafeRegion
 from jnbf.methods.tube.certificate import Tube
@@ -58,6 +59,7 @@ __all__ = [
     "BarrierLearning",
     "Box",
     "Candidate",
+    "Cells",
     "Center",
     "CenterStatus",
     "Certificate",

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
-Stage = Literal["falsify", "train", "attack", "fine-tune", "verify", "tube", "region"]
+Stage = Literal["falsify", "train", "attack", "fine-tune", "verify", "tube", "cells", "region"]
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,7 @@ class Progress:
     round: int
     """The barrier's round."""
     stage: Stage
-    """`falsify`, `tube`, `region`, or a barrier's `train`, `attack`, `fine-tune` or `verify`."""
+    """`falsify`, `tube`, `cells`, `region`, or a barrier's `train`, `attack`, `fine-tune` or `verify`."""
     seconds_left: float
     """Until the timeout."""
     loss: float | None = None
@@ -28,9 +28,9 @@ class Progress:
     proved_share: float | None = None
     """The share of the domain of `condition` that is proved."""
     settled_share: float | None = None
-    """The share of the initial set that a tube has settled."""
+    """The share of the initial set that a tube or the cells have settled."""
     pieces: int | None = None
-    """How many pieces the tube has, or cells the region."""
+    """How many pieces the tube has, or cells a region or a partition."""
     work: float | None = None
     """What the run's searches have done, in nominal seconds, which are the same on any machine."""
     factor: float | None = None

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 @runtime_checkable
 class Certificate(Protocol):
-    """A proof that stands alone: a `Barrier`, a `Tube` or a `SafeRegion`."""
+    """A proof that stands alone: a `Barrier`, a `Tube`, `Cells` or a `SafeRegion`."""
 
     @property
     def method(self) -> str:
@@ -93,9 +93,9 @@ class Result:
     seconds: Mapping[str, float] = field(default_factory=dict)
     """Wall time by phase, and `total`."""
     certificate: Certificate | None = field(default=None, repr=False)
-    """What `check` proves again: the barrier, the tube or the region."""
+    """What `check` proves again: the barrier, the tube, the cells or the region."""
     envelope: Box | None = field(default=None, repr=False)
-    """With a tube, a box for each sampling instant, as rows. With no horizon, the last holds ever after."""
+    """With a tube or cells, a box for each sample, as rows. With no horizon, the last holds ever after."""
     time_may_help: bool = False
     """When `unknown`, whether a method was still making progress when it was stopped."""
     margin: Margin | None = None
@@ -110,7 +110,7 @@ class Result:
 
     @property
     def method(self) -> str | None:
-        """`barrier`, `tube` or `region`, when certified."""
+        """`barrier`, `tube`, `cells` or `region`, when certified."""
         return self.certificate.method if self.status == "certified" and self.certificate else None
 
     @property

@@ -110,7 +110,7 @@ def prove(
         problem: The loop, and what is asked of it.
         key: A JAX random key.
         settings: The default is `Settings.for_problem(problem)`.
-        method: `tube`, `barrier`, `invariant`, or `auto`, which shares the time among those that suit.
+        method: `tube`, `cells`, `barrier`, `invariant`, or `auto`, which tries those that suit in turns.
         verifier: What proves a barrier's conditions. The default is the native verifier.
         learner: What chooses each last layer in fine-tuning. The default is the analytic center.
         basis: For a barrier, as for `certify`.

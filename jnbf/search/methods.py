@@ -1,8 +1,10 @@
 """The table of methods."""
 
 from jnbf.certificates.barrier import conditions
+from jnbf.certificates.cells import passage
 from jnbf.errors import InputError, suggest
 from jnbf.methods.barrier import rounds
+from jnbf.methods.cells import search as cells
 from jnbf.methods.invariant import search as invariant
 from jnbf.methods.protocol import Method
 from jnbf.methods.tube import search as tube
@@ -10,6 +12,7 @@ from jnbf.problem import Problem
 
 METHODS = {
     "tube": Method(tube.TubeSearch, tube.refusal),
+    "cells": Method(cells.CellSearch, passage.refusal, start_up_work=1.0),
     "invariant": Method(invariant.InvariantSearch, conditions.refusal, 1.0, invariant.suits),
     "barrier": Method(rounds.BarrierSearch, conditions.refusal, start_up_work=1.5),
 }

@@ -45,7 +45,7 @@ Problem = Annotated[
 ]
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A result folder.")]
 Out = Annotated[Path | None, _option("--out", "DIR", "Where to save. Default: a new folder in jnbf-results.")]
-Method = Annotated[str, _option("--method", "NAME", "auto (default), tube, barrier or invariant.")]
+Method = Annotated[str, _option("--method", "NAME", "auto (default), tube, cells, barrier or invariant.")]
 Seed = Annotated[
     int | None,
     typer.Option("--seed", metavar="N", min=0, max=2**32 - 1, help="The seed; a sweep's first. Default: 0."),

@@ -69,7 +69,7 @@ class Request:
                 note(f"Ignoring {name} in a result folder's problem; --set gives it.")
                 del from_file[name]
         options = ToolOptions(**from_file | changes)
-        if methods == ["tube"]:
+        if set(methods) <= {"tube", "cells"}:
             if options != ToolOptions():
                 note("The verifier and the learner serve only a barrier, so this run does not use them.")
             return {}

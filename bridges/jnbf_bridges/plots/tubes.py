@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import LinearSegmentedColormap, to_rgba
 
-from jnbf import Box, Result, Tube
+from jnbf import Box, Cells, Result, Tube
 from jnbf.methods.tube import Picture, picture
 from jnbf_bridges.plots import scene, sets, style
 
@@ -44,6 +44,11 @@ def picture_of(result: Result, planes: Sequence[tuple[int, int]] = ()) -> Pictur
 def draw_in_plane(ax: Axes, result: Result, view: Box, plane: list[int]) -> None:
     """The pieces' projections, darker as time goes on, with one outline round them all."""
     pair = (plane[0], plane[1])
+    if isinstance(result.certificate, Cells) and result.envelope is not None:
+        ends = np.stack(tuple(result.envelope), axis=1)[: result.certificate.last_step + 1]
+        corners = np.stack([ends[:, [0, 1, 1, 0], pair[0]], ends[:, [0, 0, 1, 1], pair[1]]], axis=-1)
+        ax.add_collection(PolyCollection(list(corners), color=style.TUBE, zorder=0.9))
+        ax.fill([], [], facecolor=style.TUBE, label="envelope")
     if (shapes := picture_of(result, [pair])) is None:
         return
     times = shapes.polygon_times[pair]
@@ -95,7 +100,9 @@ def draw_against_time(ax: Axes, result: Result, index: int, steps: float) -> Non
         "linewidth": 0.8,
         "zorder": 1.5,
     }
-    ax.fill_between(times * period, lower, upper, label="tube", **look)
+    ax.fill_between(
+        times * period, lower, upper, label="envelope" if result.method == "cells" else "tube", **look
+    )
     if shapes is not None and (box := shapes.recurrent_box) is not None:
         corners = [shapes.times[-1, 1] * period, box.lower[index]], [2 * steps * period, box.upper[index]]
         ax.add_patch(sets.rectangle(*corners, label="recurrent set", **_RECURRENT_LOOK))

@@ -73,5 +73,5 @@ class ThoroughSearch:
 def _has_discrete_actions(problem: Problem) -> bool:
     """Whether a threshold is passed at the samples, in a run that ends. Gradients then say little."""
     graph = problem.plant.controller if isinstance(problem.plant, SampledFlow) else problem.plant.graph
-    has_step = graph is not None and any(node.operation == "step" for node in graph.nodes)
+    has_step = graph is not None and any(node.operation in ("step", "sign") for node in graph.nodes)
     return has_step and problem.steps is not None

@@ -146,6 +146,15 @@ def _decode_region(content: bytes, record: Record, problem: Problem, folder: Pat
         return jnbf.SafeRegion.from_arrays(decode_arrays(content), problem)
 
 
+def _decode_cells(content: bytes, record: Record, problem: Problem, folder: Path) -> Certificate:
+    with located(folder / CODECS["cells"].file):
+        arrays = decode_arrays(content)
+        cells = jnbf.Cells.from_arrays(arrays, problem)
+        for name in sorted(arrays.keys() - cells.to_arrays().keys()):
+            raise InputError(f"The array {name[:80]!r} is no part of these cells, so it would not be proved.")
+    return cells
+
+
 CODECS = {
     "barrier": Codec(
         "barrier.onnx", limits.MODEL_BYTES, _encode_barrier, _barrier_keys, _declares_barrier, _decode_barrier
@@ -157,6 +166,14 @@ CODECS = {
         lambda tube: {"format": 2 if tube.modelling is None else 3},
         _declares_tube,
         _decode_tube,
+    ),
+    "cells": Codec(
+        "cells.npz",
+        limits.ARCHIVE_BYTES,
+        lambda cells, problem: encode_arrays(cells.to_arrays()),
+        lambda cells: {"format": 3},
+        lambda record: record.get("method") == "cells",
+        _decode_cells,
     ),
     "region": Codec(
         "region.npz",
