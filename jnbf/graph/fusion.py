@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jnbf.errors import InputError
 from jnbf.graph.nodes import Graph, Node
 from jnbf.graph.operations import OPERATIONS
 from jnbf.precision import EPSILON, as_float64, is_traced
@@ -100,7 +101,12 @@ def _node(original: Node, form: dict[int, _Rounded]) -> Node:
     sources = tuple(sorted(form.keys() - {_BIAS}))
     xp: Any = jnp if is_traced(form) else np
     value, error = (xp.hstack(parts) for parts in zip(*(form[key] for key in (*sources, _BIAS)), strict=True))
-    # XLA reads a subnormal number as 0.
+    # XLA reads a subnormal number as 0. A weight's error can cover that, and a limit has none.
+    for limit in np.concatenate([[], *map(np.ravel, original.parameters)]):
+        if 0 < abs(limit) < _SMALLEST_NORMAL:
+            raise InputError(
+                f"The limit {limit:g} is subnormal, so JAX reads it as 0. Write 0, or a larger one."
+            )
     flushed = (value != 0) & (abs(value) < _SMALLEST_NORMAL)
     error = xp.where(flushed | (error > 0), xp.maximum(error, _SMALLEST_NORMAL), error)
     return Node(

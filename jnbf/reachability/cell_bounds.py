@@ -13,6 +13,7 @@ from jnbf.reachability.batches import join, take
 from jnbf.reachability.layers import Layers
 from jnbf.reachability.linearization import Linearization
 from jnbf.reachability.zonotope import Zonotope, absolute_sum
+from jnbf.verify.bounds import without_subnormals
 from jnbf.verify.device import batch_size_on
 
 _COMPILING_WORK = 1.5
@@ -49,13 +50,15 @@ class CellBounds:
             if is_compiled and len(rows) >= _HOST_BATCH / 4:
                 # Repeated to fill the batch, so that nothing is compiled anew.
                 parts.append(
-                    take(self._on_device(take((cells, limits), np.resize(rows, batch))), rows - start)
+                    take(self._on_device(*take((cells, limits), np.resize(rows, batch))), rows - start)
                 )
             else:
                 parts.append(self._images(*take((cells, limits), slice(start, start + batch))))
         return join(parts)
 
-    def _on_device(self, arguments: tuple[Zonotope, Pair]) -> Images:
+    def _on_device(self, cells: Zonotope, limits: Pair) -> Images:
+        lower, upper = without_subnormals(cells[-2:])
+        arguments = cells._replace(lower=lower, upper=upper), limits
         with float64():
             if self._compiled is None:
                 self._compiled = jax.jit(self._images, compiler_options=compiler_options() or None)

@@ -10,21 +10,19 @@ import numpy as np
 
 from jnbf.errors import InputError
 from jnbf.graph import Graph, fuse
-from jnbf.graph.operations import Numbers
+from jnbf.graph.operations import Numbers, Pair
 from jnbf.precision import as_float64, full_precision, is_traced
 from jnbf.sets import Box
 from jnbf.verify.linear import backward
 from jnbf.verify.zonotopes import forward
 
 
-def without_subnormals(box: Box) -> Box:
+def without_subnormals(box: Box | Pair) -> Box:
     """The box, widened where an end is so small that XLA would read it as 0."""
     tiny = np.finfo(np.float64).tiny
     lower, upper = box
-    return Box(
-        np.where((lower < 0) & (lower > -tiny), -tiny, lower),
-        np.where((upper > 0) & (upper < tiny), tiny, upper),
-    )
+    lower = np.where((lower < 0) & (lower > -tiny), -tiny, lower)
+    return Box.tree_unflatten(None, (lower, np.where((upper > 0) & (upper < tiny), tiny, upper)))
 
 
 def _output_bounds(xp: ModuleType, graph: Graph, box: Box) -> Box:

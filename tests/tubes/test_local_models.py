@@ -13,6 +13,7 @@ import jnbf
 from jnbf import Box, Flow, Map, Problem, Region
 from jnbf.certificates.tube.propagator import Scheme
 from jnbf.certificates.tube.traps import Candidates, traps
+from jnbf.reachability import cell_bounds
 from jnbf.reachability.cell_bounds import CellBounds
 from jnbf.reachability.layers import Layers
 from jnbf.reachability.linearization import Linearization
@@ -179,3 +180,22 @@ def test_a_tube_with_traps_is_saved_checked_and_drawn(tmp_path):
     for name, value in {"substeps": 0, "importance": [0.0], "trap_boxes": [[[1.0], [0.0]]]}.items():
         with pytest.raises(jnbf.InputError, match=name):
             jnbf.Tube.from_arrays(arrays | {name: np.array(value)}, result.problem)
+
+
+def test_compiled_cell_bounds_hold_what_numpys_do_even_at_a_subnormal_end(monkeypatch):
+    monkeypatch.setattr(cell_bounds, "_COMPILING_WORK", 0.0)
+    monkeypatch.setattr(cell_bounds, "_FEWEST_UNITS", 0)
+    bounds = CellBounds(Layers(jnbf.trace(lambda x: jnp.append(jnp.sign(x), wasteful(x)), 1)), np.ones(2))
+    upper = np.append(1e-310, np.linspace(0.1, 1, 99))[:, None]
+    limits = np.full((2, 100, bounds.layers.direct_weights.shape[1]), [[[-INF]], [[INF]]])
+    outputs, holds, _ = bounds(Zonotope.of_box(0 * upper, upper), tuple(limits))
+    assert bounds._compiled is not None
+    assert holds.all()
+    assert (
+        Box(outputs.lower, outputs.upper).contains(np.hstack([1 + 0 * upper, -upper + KINKS_AT.mean()])).all()
+    )
+
+
+def test_a_subnormal_limit_is_refused():
+    with pytest.raises(jnbf.InputError, match="subnormal"):
+        jnbf.bounds(jnbf.trace(lambda x: jnp.clip(x, 0, 1e-310), 1), span(0, 1))

@@ -255,7 +255,7 @@ class Propagator:
             for cover, index in set(zip(covers[lands], inside[lands].argmax(axis=-1), strict=True)):
                 self.relies_on[cover].add(landing.sets[index])
         if landing.traps:
-            # A recurrent set's pieces stand for any time, however late.
+            # A recurrent set's pieces stand for any time, and no window opens after `MOST_STEPS`.
             places, distances = landings_in(landing.traps, sets, front.step + MOST_STEPS * self.is_recurrent)
             self.traps.update(landing.traps[index] for index in places[may_land & (places >= 0)])
             lands, rows.distance[at] = lands | may_land & (places >= 0), np.fmin(rows.distance[at], distances)
