@@ -69,6 +69,7 @@ def falsify(
         deadline: The `time.monotonic()` at which to give up.
         seconds: The most to spend on the thorough search. They are counted from the work done, so that a
             key gives the same search on any machine. Proving what it finds may take until `deadline`.
+            Under discrete actions, breeding may take four times as much again, while it gains.
 
     Returns:
         The trajectory, if one was found, and what the simulations showed.

@@ -12,7 +12,7 @@ from jnbf.methods.falsifier.simulator import Rollouts, View
 from jnbf.methods.falsifier.violations import Violation
 from jnbf.problem import Clause, Problem
 
-_MEMBERS = 64
+_MEMBERS, _LEADERS = 64, 8
 _SPACING, _SHRINKING = 0.1, 0.9
 """The least distance between two members, as a share of the ranges; and its factor for each generation."""
 _LARGEST_MOVE, _MOVE_RANGE, _MOVED_SHARE, _DRAWS = 0.2, 100.0, 0.6, 16
@@ -27,6 +27,8 @@ class Population:
         self._lower, self._upper = ends.min(axis=0), ends.max(axis=0)
         self._members: list[tuple[float, np.ndarray, np.ndarray]] = []
         self._spacing = _SPACING
+        self.records: list[float] = []
+        """For each generation, the mean distance of its nearest few."""
 
     def __len__(self) -> int:
         return len(self._members)
@@ -57,3 +59,4 @@ class Population:
             self._members.append(ranked[best := int(is_free.argmax())])
             is_free &= (abs(starts - starts[best]) > self._spacing * (self._upper - self._lower)).any(axis=1)
         self._spacing *= _SHRINKING
+        self.records.append(float(np.mean([distance for distance, _, _ in self._members[:_LEADERS]])))

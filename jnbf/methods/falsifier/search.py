@@ -30,6 +30,8 @@ _PARENTS, _EVOLVED_VIOLATIONS = 16, 6
 _PATIENCE = 40
 """Generations that come no nearer, after which there are no more."""
 _FOUNDERS, _BROOD = 512, 128
+_BREEDING_PATIENCE, _LEAST_GAIN = 8, 0.95
+"""Breeding ends when so many generations leave this share of the distance."""
 _OVERLAP_SAMPLES = 15
 _TIME_SLACK = 2
 """The frames by which a descent may move the time of an approach in a flow."""
@@ -167,6 +169,12 @@ class TrajectorySearch:
             if not len(population):
                 break
             starts, inherited = population.children(self.rng, _BROOD)
+            records = population.records
+            if (
+                len(records) > _BREEDING_PATIENCE
+                and not records[-1] < _LEAST_GAIN * records[-1 - _BREEDING_PATIENCE]
+            ):
+                break
         return None
 
     def check_nearest(self) -> Trajectory | None:

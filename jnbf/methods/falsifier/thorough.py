@@ -12,7 +12,8 @@ from jnbf.problem import Problem, SampledFlow
 from jnbf.problem.specification import MAX_HORIZON
 
 _ATTEMPTS, _GENERATIONS, _MOST_BATCHES = 96, 128, 16
-_BROODS, _BREEDING_SHARE = 40, 2 / 3
+_BROODS, _BREEDING_BUDGET = 40, 4
+"""Breeding has so many times the seconds of the rest, but ends once it stops gaining."""
 _FAR = 16
 """With no horizon, one batch goes this many times as far, for a slow drift."""
 _FINE_STARTS, _FINE_PERIODS, _FINE_SUBSTEPS = 16, 16, 2048
@@ -41,7 +42,8 @@ class ThoroughSearch:
 
     def run(self, steps: int, iterations: int, effort: int, is_open_ended: bool) -> Trajectory | None:
         with suppress(OutOfTime):
-            found = self._broadly(steps, iterations)
+            found = self._breed(steps) if iterations and _has_discrete_actions(self._problem) else None
+            found = found or self._broadly(steps, iterations)
             if found is None and is_open_ended and steps < MAX_HORIZON:
                 search = self._search(min(_FAR * steps, MAX_HORIZON), is_compiled=True)
                 found = search.explore(self._starts[: search.simulator.lanes], past_rest=False)
@@ -51,14 +53,18 @@ class ThoroughSearch:
             return found
         return None
 
+    def _breed(self, steps: int) -> Trajectory | None:
+        """In NumPy, since the many small steps of an argmax run no faster when compiled."""
+        simulator = Simulator(self._problem, self._probes, steps, self._deadline)
+        search = TrajectorySearch(simulator, self._rng, steps, _ATTEMPTS, self._deadline)
+        return search.breed(_BROODS, _BREEDING_BUDGET * self._seconds)
+
     def _broadly(self, steps: int, iterations: int) -> Trajectory | None:
         search = self._search(steps, is_compiled=True)
         lanes = search.simulator.lanes
         # Long rollouts get few lanes, and then fewer starts.
         found = search.explore(self._starts[: None if lanes > _MOST_BATCHES else _MOST_BATCHES * lanes])
         found = found or search.meet(iterations)
-        if iterations and found is None and _has_discrete_actions(self._problem):
-            found = search.breed(_BROODS, _BREEDING_SHARE * self._seconds)
         if iterations:
             found = found or search.descend(_ATTEMPTS, iterations) or search.evolve(_GENERATIONS)
         return found or search.check_nearest()
