@@ -12,7 +12,7 @@ from jnbf.problem import Problem
 
 METHODS = {
     "tube": Method(tube.TubeSearch, tube.refusal),
-    "cells": Method(cells.CellSearch, passage.refusal, start_up_work=1.0),
+    "cells": Method(cells.CellSearch, passage.refusal, start_up_work=0.25),
     "invariant": Method(invariant.InvariantSearch, conditions.refusal, 1.0, invariant.suits),
     "barrier": Method(rounds.BarrierSearch, conditions.refusal, start_up_work=1.5),
 }

@@ -11,6 +11,7 @@ import jnbf
 from jnbf import Box
 from jnbf_bridges import load_result, save_result
 from jnbf_bridges.formats.results.checking import check_folder
+from tests.documents import run_python
 
 KEY = jax.random.key(0)
 
@@ -83,3 +84,7 @@ def test_a_continuous_controller_is_refused():
         jnbf.prove(
             jnbf.Problem(loop, initial=Box([0], [1]), safe=Box([-2], [2]), horizon=3), KEY, method="cells"
         )
+
+
+def test_the_page_runs():
+    assert run_python("docs/cells.md")["result"].method == "cells"

@@ -20,8 +20,8 @@ from jnbf.sets import generator
 _SURVEY_STREAM, _SHARE_STREAM = 2**30 + 21, 2**30 + 22
 _TURN = 0.25
 """In nominal seconds."""
-_PRIORITY, _MOST_SIDES = 4.0, 3
-"""Its priority where the boxes have few sides, beside modes. The cells grow exponentially with those."""
+_HOPEFUL, _HOPEFUL_WORK, _FEW_SIDES = 64.0, 20.0, 2
+"""Its priority for so much work, if the boxes have few sides beside modes. Cells are then usually quick."""
 _STARTS, _SUSPECTS = 1000, 16
 
 
@@ -41,17 +41,17 @@ class CellSearch:
         found = survey(problem, generator(context.key, _SURVEY_STREAM))
         partition = self._restored or first_partition(problem, found)
         refinement = self._refinement = Refinement(Loop(problem, found.unit), partition, found.modes)
-        turn, noted, priority = 0.0, None, _PRIORITY
+        turn, work, noted = 0.0, 0.0, None
         for seconds in refinement.work():
             context.check_time()
             context.work, turn = context.work + seconds, turn + seconds
             if turn < _TURN:
                 continue
-            turn, suspects = 0.0, None
+            turn, work, suspects = 0.0, work + turn, None
             if (shortfall := refinement.shortfall) is not None and shortfall is not noted:
                 noted, suspects = shortfall, self._noted(shortfall)
-                priority = _PRIORITY if shortfall.sides <= _MOST_SIDES else 1.0
-            yield Pause(priority, suspects)
+            is_hopeful = work < _HOPEFUL_WORK and (noted is None or noted.sides <= _FEW_SIDES)
+            yield Pause(_HOPEFUL if is_hopeful else 2.0, suspects)
             context.enter("cells", settled_share=self._share, pieces=len(refinement.partition.parents) + 1)
         if refinement.proof is not None:
             return Cells(refinement.partition, found.unit, refinement.last_step).attached_to(refinement.proof)
