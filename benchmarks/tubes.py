@@ -59,7 +59,7 @@ def call_row(problem: jnbf.Problem, seed: int, cap: float) -> Row:
 
 def verdict(row: Row) -> str:
     if row["status"] == "certified":
-        return f"certified by a {row['method']}"
+        return "certified on cells" if row["method"] == "cells" else f"certified by a {row['method']}"
     return row["status"] + f" at the cap of {row['cap']:g} s" * (row["seconds"] >= row["cap"])
 
 

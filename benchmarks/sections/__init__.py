@@ -2,6 +2,7 @@
 
 from benchmarks.sections import (
     arch,
+    arch_vcas,
     barriers,
     cross_check,
     envelopes,
@@ -16,7 +17,7 @@ from benchmarks.sections import (
     tube_chain,
 )
 
-_OF_PROVE = (arch, forever, envelopes, regions, repair, prove, tube_chain)
+_OF_PROVE = (arch, arch_vcas, forever, envelopes, regions, repair, prove, tube_chain)
 _OF_CERTIFY = (barriers, cross_check, fine_tuning, stages)
 _OF_REACH = (gradient, immrax)
 SECTIONS = {

@@ -1,5 +1,5 @@
 """15 problems of ARCH-COMP's category for neural-network control, as differential equations, by `jnbf prove`.
-**The category's VCAS instances are not among them**, and have not been measured.
+The category's VCAS instances are [below](#arch-comps-vcas).
 
 The published time is the best valid one of the 2026 competition, as a third party transcribed it. **It was
 measured on other hardware**, so no ratio is given. No entrant settled `docking` or `cartpole`. CORA.cpp has
