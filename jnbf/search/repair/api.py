@@ -30,7 +30,7 @@ Write = Callable[[Problem, Weights], Problem]
 
 _FIRST_SHARE = 0.15
 """Of the timeout, the nominal seconds in which the loop may be proved as it stands."""
-_FIRST_BUDGET, _GROWTH = 15.0, 1.5
+_FIRST_BUDGET, _GROWTH = 15.0, 2.0
 """The nominal seconds of a repaired loop's proof, and their growth each time that they run out."""
 _CYCLE = (
     Demands(0.01, 0.003, True),
@@ -39,6 +39,8 @@ _CYCLE = (
     Demands(0.03, 0.1, False),
 )
 """Rounds go on from each other. After these, training starts again from the old weights."""
+_POLISHING_ROUNDS, _SMALL_CHANGE, _GAIN = 4, 0.1, 0.95
+"""A proved change above the second figure gets more rounds. One that shrinks by the third is proved too."""
 _MOST_SUBSTEPS, _OPEN_STARTS = 16, 4
 
 
@@ -148,19 +150,38 @@ class _Search:
         loop = TrainableLoop.of(self._problem, self._substeps, self._reference.visited)
         trainer = Trainer(loop, Coordinates.of(loop, self._reference, trials.rng), optimizer, loss, seeds)
         while self._round < attempts and trials.seconds_left > 0:
-            place, self._round = self._round % len(_CYCLE), self._round + 1
-            start = weights if place or self._round == 1 else self._problem.weights
-            trials.enter("train", self._round)
-            for standing in trainer.train(start, self._baseline(), _CYCLE[place], trials.rng):
-                trials.enter("train", self._round, loss=float(standing.objective))
-                if trials.seconds_left <= 0:
-                    break
-            if np.isfinite(standing.position).all():
-                weights = trainer.coordinates.weights(standing.position)
-                if (result := self._judge(weights)) is not None:
-                    return result
+            demands = _CYCLE[place := self._round % len(_CYCLE)]
+            start = weights if place or not self._round else self._problem.weights
+            weights = self._trained(trainer, start, demands)
+            if (result := self._judge(weights)) is not None:
+                return self._polished(result, trainer, weights, demands)
         assert self._best is not None
         return replace(self._best[1], time_may_help=trials.seconds_left <= 0)
+
+    def _trained(self, trainer: Trainer, weights: Weights, demands: Demands) -> Weights:
+        trials, self._round = self._trials, self._round + 1
+        trials.enter("train", self._round)
+        baseline = self._baseline().continued(self._problem.with_weights(weights))
+        for standing in trainer.train(weights, baseline, demands, trials.rng):
+            trials.enter("train", self._round, loss=float(standing.objective))
+            if trials.seconds_left <= 0:
+                break
+        is_finite = np.isfinite(standing.position).all()
+        return trainer.coordinates.weights(standing.position) if is_finite else weights
+
+    def _polished(self, result: Result, trainer: Trainer, weights: Weights, demands: Demands) -> Result:
+        """The first weights to be proved have often gone further than they had to."""
+        self._best = (-math.inf,), result  # Nothing that is unproved takes its place.
+        for _ in range(_POLISHING_ROUNDS):
+            assert result.repair is not None
+            if result.repair.change <= _SMALL_CHANGE or self._trials.seconds_left <= 0:
+                break
+            self._trials.improve(result)
+            closer = self._trained(trainer, weights, demands)
+            change = self._reference.change(self._problem.with_weights(closer))
+            if change < _GAIN * result.repair.change and (better := self._judge(closer)) is not None:
+                result, weights = better, closer
+        return result
 
     def _baseline(self) -> Baseline:
         return Baseline.of(self._problem, self._trials.rng, self._steps, self._substeps, self._hard)

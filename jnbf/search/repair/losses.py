@@ -78,7 +78,7 @@ def proof_cost(problem: Problem, samples: jax.Array) -> jax.Array:
         late = slice(count - count // 4, None)
         unsettled = jnp.sqrt(scaled[:, late].var(axis=1).sum() + 1e-12)
         slack = jax.nn.relu(growth[late].mean() - np.log(_CONTRACTION)) * (gaps[0] > np.log(1e-5))
-        cost += jnp.where(end >= count, 0.1 * slack**2 + 10 * unsettled, 0)
+        cost += jnp.where(end >= count, slack**2 + 50 * unsettled, 0)
     return cost
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jnbf.errors import InputError
 from jnbf.methods.falsifier.scenarios import is_initial, of_length, sample_disturbances, sample_starts
-from jnbf.problem import Problem
+from jnbf.problem import Problem, Window
 from jnbf.simulation import roll_out
 
 PAIRS = 256
@@ -142,6 +142,22 @@ class Baseline(NamedTuple):
         lanes, times = rng.choice(np.argwhere(is_read)[is_read[: 2 * len(hard)].sum() :], _VISITED).T
         visited = np.hstack([runs.states[lanes, times], starts[lanes, size:], noise[lanes, times]])
         return cls(scenarios, runs, visited, actions_of(problem, visited), substeps)
+
+    def continued(self, repaired: Problem) -> "Baseline":
+        """With no horizon, half the pairs start where these weights leave them, if they are still running.
+
+        So training reaches the place where runs settle, which the old loop may never have come near.
+        """
+        if repaired.steps is not None or any(clause.window != Window() for clause in repaired.clauses):
+            return self
+        starts, noise, ends, last, was_safe, soonest = (part.copy() for part in self.scenarios)
+        runs = simulate(repaired, np.concatenate(starts), np.concatenate(noise), self.substeps)
+        steps = noise.shape[2]
+        goes_on = (np.minimum(runs.ends, runs.breaches) > steps).reshape(PAIRS, 2).all(axis=1)
+        goes_on &= np.arange(PAIRS) >= PAIRS // 2
+        starts[goes_on, :, : repaired.size] = runs.states[:, -1].reshape(PAIRS, 2, -1)[goes_on]
+        ends[goes_on], soonest[goes_on], was_safe[goes_on] = 1, 1, False
+        return self._replace(scenarios=Scenarios(starts, noise, ends, last, was_safe, soonest))
 
     def change(self, repaired: Problem) -> float:
         """The root mean square of the change in the actions, over that of the old actions."""
