@@ -21,7 +21,7 @@ from jnbf.search.repair.coordinates import Coordinates
 from jnbf.search.repair.hopeless import unavoidable
 from jnbf.search.repair.rollouts import TrainableLoop
 from jnbf.search.repair.scenarios import MAY_LOSE, MOST_STEPS, Baseline, draw_starts, training_steps
-from jnbf.search.repair.training import Demands, TaskLoss, Trainer
+from jnbf.search.repair.training import BOLD, GENTLE, Demands, TaskLoss, Trainer
 from jnbf.search.trials import Trials
 from jnbf.settings import Settings
 from jnbf.simulation import substeps_for
@@ -64,7 +64,7 @@ def repair(
         problem: A loop with a controller of its own.
         key: A JAX random key.
         settings: The default is `Settings.for_problem(problem)`. Its timeout is for the whole search.
-        optimizer: An Optax optimiser. The default is Adam at 0.005, with clipped gradients.
+        optimizer: An Optax optimiser. The default is Adam, with clipped gradients.
         loss: Your own task: a JAX function `loss(states, actions)` of one run, `[steps + 1, n]` and
             `[steps, m]`. Its mean is added to the square of the relative change in the actions.
         seeds: How many are trained side by side in each round. The best goes on.
@@ -148,7 +148,9 @@ class _Search:
     def train(self, optimizer: Any, loss: TaskLoss | None, seeds: int, attempts: int) -> Result:
         trials, weights = self._trials, self._start
         loop = TrainableLoop.of(self._problem, self._substeps, self._reference.visited)
-        trainer = Trainer(loop, Coordinates.of(loop, self._reference, trials.rng), optimizer, loss, seeds)
+        coordinates = Coordinates.of(loop, self._reference, trials.rng)
+        tuning = GENTLE if self._reference.scenarios.was_safe.all() else BOLD
+        trainer = Trainer(loop, coordinates, optimizer, loss, seeds, tuning)
         while self._round < attempts and trials.seconds_left > 0:
             demands = _CYCLE[place := self._round % len(_CYCLE)]
             start = weights if place or not self._round else self._problem.weights

@@ -20,10 +20,22 @@ _BURSTS, _BURST_STEPS = 20, 40
 """A round is so many bursts. After each, every scenario is simulated, to find the hardest."""
 _HARD, _RANDOM, _HARDEST, _ANCHORS = 6, 10, 18, 256
 """A batch has pairs from among the hardest, pairs at random, and points at which the change is measured."""
-_PENALTY_RATE = 0.03
-_FIRST_PENALTIES, _LEAST_PENALTIES, _GREATEST_PENALTIES = np.array([[0.05, 1], [1e-2, 1e-2], [1e3, 30]])
-"""On the requirements, and on the old task."""
+_PENALTY_RATE, _LEAST_PENALTY = 0.03, 1e-2
 _SEED_SPREAD = 0.05
+
+
+class Tuning(NamedTuple):
+    """Penalties come in twos: on the requirements, and on the old task."""
+
+    rate: float
+    longest_gradient: float
+    first_penalties: tuple[float, float]
+    greatest_penalties: tuple[float, float]
+
+
+BOLD = Tuning(5e-3, 1.0, (0.05, 1.0), (1e3, 30.0))
+GENTLE = Tuning(1e-3, 0.1, (1.0, 0.05), (1e3, 0.3))
+"""For a loop whose simulated runs are all safe, which needs only a nudge."""
 
 
 class Demands(NamedTuple):
@@ -63,12 +75,21 @@ class Trainer:
     """Seeds train side by side, under `vmap`. Only a new length of run compiles again."""
 
     def __init__(
-        self, loop: TrainableLoop, coordinates: Coordinates, optimizer: Any, loss: TaskLoss | None, seeds: int
+        self,
+        loop: TrainableLoop,
+        coordinates: Coordinates,
+        optimizer: Any,
+        loss: TaskLoss | None,
+        seeds: int,
+        tuning: Tuning,
     ) -> None:
         import optax  # It is slow to import.
 
         self._loop, self.coordinates, self._loss, self._seeds = loop, coordinates, loss, seeds
-        default = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(5e-3, b2=0.99))
+        self._tuning = tuning
+        default = optax.chain(
+            optax.clip_by_global_norm(tuning.longest_gradient), optax.adam(tuning.rate, b2=0.99)
+        )
         self._optimizer = default if optimizer is None else optimizer
         self._bursts = compiled.__wrapped__(jax.vmap(self._burst, in_axes=(0, 0, None, None, None)))
 
@@ -79,7 +100,8 @@ class Trainer:
         seeds, position = self._seeds, self.coordinates.position(start)
         positions = np.stack([rng.normal(position, _SEED_SPREAD * (seed > 0)) for seed in range(seeds)])
         moments = jax.vmap(self._optimizer.init)(jax.device_put(positions))
-        state = _State(positions, moments, np.tile(_FIRST_PENALTIES, (seeds, 1)), rng.random((seeds, PAIRS)))
+        penalties = np.tile(self._tuning.first_penalties, (seeds, 1))
+        state = _State(positions, moments, penalties, rng.random((seeds, PAIRS)))
         scale = baseline.action_norm**2 / len(baseline.actions)
         data = self.coordinates, baseline.scenarios, baseline.visited, baseline.actions, scale
         best: list[Standing] = []
@@ -120,7 +142,7 @@ class Trainer:
             update, moments = self._optimizer.update(slope, state.moments, state.position)
             # Each penalty settles where its demand is just met, so that no more change is paid for it.
             penalties = state.penalties * jnp.exp(jnp.where(are_met, -_PENALTY_RATE, _PENALTY_RATE))
-            penalties = jnp.clip(penalties, _LEAST_PENALTIES, _GREATEST_PENALTIES)
+            penalties = jnp.clip(penalties, _LEAST_PENALTY, np.array(self._tuning.greatest_penalties))
             return _State(state.position + pace * update, moments, penalties, state.hardness), None
 
         state = jax.lax.scan(step, state, draws)[0]
