@@ -176,7 +176,8 @@ class _Search:
             safe = percent(self._simulated_share)
             return Result("unknown", f"No start was proved; {safe} of them are safe in simulation.", problem)
         if self._last.region is None or self._last.region.cells is not cells:
-            shares = self._within, share, self._simulated_share
+            # The samples may err low, but no run fails from a start that is proved.
+            shares = self._within, share, max(self._simulated_share, share)
             region = SafeRegion(cells, refinement.steps, inscribed_boxes(cells), *shares)
             finding = refinement.induction.conclude(region).accepted(problem, None)
             message = region_message(problem, region, finding.message)

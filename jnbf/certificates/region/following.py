@@ -16,7 +16,9 @@ from jnbf.reachability.stepping import Front, stepper_for
 from jnbf.reachability.zonotope import Zonotope
 from jnbf.sets import Box
 
-_ORDER, _BRANCHES, _ACCURACY = 6, 8, 1e-3
+_ORDER = 16
+"""With few generators, the reductions of a long run add more than a slow loop contracts."""
+_BRANCHES, _ACCURACY = 8, 1e-3
 _MOST_ATTEMPTS, _FINEST_LEVEL_AT_A_LIMIT = 512, 4
 _BATCH_NUMBERS = 2**16
 

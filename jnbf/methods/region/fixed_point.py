@@ -40,7 +40,7 @@ class Watch:
         self._recent.append(Sightings(self._new[rows], *ends))
         self.widths[rows] = (ends[1] - ends[0]) / 2 / self.cells.box.unit
         if step.bit_count() == 1:
-            scale = np.maximum(ends[1] - ends[0], self._first_widths[rows])
+            scale = np.maximum(ends[1] - ends[0], self._first_widths[rows] / 32)
             has_moved = (abs(ends - self._earlier[:, rows]) > _STALLED * scale).any(axis=(0, 2))
             self._earlier[:, rows], self.has_stalled[rows] = ends, ~has_moved & (8 * step >= self._steps)
             if step >= 16:

@@ -14,7 +14,9 @@ from jnbf.problem import Problem
 from jnbf.reachability.batches import join, take
 from jnbf.sets import Box
 
-_FEWEST_CUTS, _MOST_CUTS, _MOST_NUMBERS = 128, 2048, 2**23
+_FEWEST_CUTS, _MOST_CUTS, _MOST_NUMBERS = 64, 2048, 2**23
+_FIRST_WORK = 50_000
+"""The steps of cells that an early round may take."""
 _FIRST_CELLS = 256
 """Where cells land in each other, a step of fewer would cost nearly as much."""
 _PROBES = 4
@@ -57,7 +59,10 @@ class Refinement:
         self._searched, self._scout, self._rng, self._check_time = searched, scout, rng, check_time
         self.induction = Induction(problem, box, check_time)
         self._follower = Follower(problem, box.unit, check_time)
-        self._visits = scout.visits[box.contains(scout.visits) & is_timeless(problem)]
+        # Runs come to rest along a few directions, but their bounds need cells on every side.
+        blur = 10 ** rng.uniform(-4, -1.5, (len(scout.visits), 1)) * rng.normal(size=scout.visits.shape)
+        visits = scout.visits + blur * box.radius
+        self._visits = visits[box.contains(visits) & is_timeless(problem)]
         self._seen = Sightings(np.zeros(0, int), *np.zeros((2, 0, box.size)))
         self._notes = self._blank_notes(self.cells, 0)
         self._first_cells = _FIRST_CELLS if is_timeless(problem) else 1
@@ -123,7 +128,9 @@ class Refinement:
         is_ready = (widths > _NARROWEST * cells.box.radius[notes.axis]) & (volumes > 2.0 ** (8 - MOST_DEPTH))
         if (is_awake := is_ready & (notes.rests_until <= self.rounds)).any():
             is_ready = is_awake
-        count = int(np.clip(len(nodes) // 3, _FEWEST_CUTS, _MOST_CUTS))
+        # Until some cells are kept, none can land early.
+        affordable = 2 * cells.kept.sum() + max(self.work // 4, _FIRST_WORK) // (2 * self.steps)
+        count = int(np.clip(min(len(nodes) // 3, affordable), _FEWEST_CUTS, _MOST_CUTS))
         return nodes[is_ready][np.argsort(-value[is_ready], kind="stable")[:count]]
 
     def _hopeful(self, cells: Cells, new: np.ndarray) -> np.ndarray:
@@ -150,7 +157,7 @@ class Refinement:
             notes.lasted[new] = followed.steps
             # A cell that has shrunk and come to rest only waits for those at its end to be kept.
             has_rested = watch.has_stalled | (followed.steps == self.steps)
-            is_waiting = has_rested & (watch.widths.max(axis=1) < widths.max(axis=1))
+            is_waiting = has_rested & (watch.widths <= widths / 4).all(axis=1)
             notes.rests_until[new[is_waiting]] = self.rounds + 2 * cells.box.size
             watch.keep(new[followed.is_settled & ~watch.has_stalled])
         watch.close_the_loops()
