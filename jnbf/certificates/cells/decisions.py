@@ -121,7 +121,7 @@ def units_of(controller: Graph) -> Units:
     """ONNX has no step, so a saved one is relu(sign(z)). That is relu(step(z)), and is read so."""
     units, nodes = Units(controller), list(controller.nodes)
     is_plain = np.zeros(units.count, bool)
-    for unit in np.flatnonzero(units.operations == "relu") if "sign" in units.operations else ():
+    for unit in np.flatnonzero(units.operations == "relu").tolist() if "sign" in units.operations else ():
         values, errors = units.row(unit)
         is_plain[unit] = np.count_nonzero(values) == 1 and values.max() == 1 and not errors.any()
     is_read = units.read_by(~is_plain, directly=True)
