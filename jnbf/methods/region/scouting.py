@@ -88,8 +88,8 @@ class Scout:
         problem, rng = self._problem, self._rng
         rows: np.ndarray = np.arange(len(states))
         runs = Runs(np.ones(len(rows), bool), np.zeros(len(rows), int))
-        held = sample_box(problem.uncertainty, rng, len(rows), face_share=0)
-        held = np.where(held < problem.uncertainty.center, *problem.uncertainty)
+        lower, upper = problem.uncertainty
+        held = np.where(rng.random((len(rows), lower.size)) < 0.5, lower, upper)
         rates, path = rng.choice([0, 0.05, 0.5], (len(rows), 1)), states[:, None]
         with np.errstate(all="ignore"):
             for step in range(self.steps + 1):
