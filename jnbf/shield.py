@@ -37,7 +37,7 @@ class Shield:
 
     Raises:
         InputError: There is no certified region, or no sampled controller that the state alone determines;
-            or the requirements depend on the time.
+            or the requirements depend on the time, or `limits` cut the controller short.
 
     Examples:
         >>> import jax, jnbf
@@ -59,8 +59,25 @@ class Shield:
         """A proposal outside this box is overridden."""
         if not isinstance(self.limits, Box) or self.limits.lower.shape != (self._controller.output_size,):
             raise InputError(f"The limits must be one Box of {self._controller.output_size} inputs.")
+        self.require_fallback_within(self.limits, "The limits")
         self._parameters = problem.parameters
         self._follower = Follower(problem.with_held_inputs(), self.region.cells.box.unit, lambda: None)
+
+    def require_fallback_within(self, box: Box, name: str) -> None:
+        """Refuse a range of actions that the fallback is seen to leave: a plant that clips it is unproved.
+
+        Args:
+            box: The range.
+            name: What the error calls it.
+
+        Raises:
+            InputError: The fallback's action at a corner of a cell is outside it.
+        """
+        corners = np.vstack([end[self.region.cells.kept][:_BATCH] for end in self.region.cells.ends])
+        actions = self._controller.evaluate(_joined(corners, self._held))
+        is_beyond = np.maximum(box.lower - actions, actions - box.upper) > 1e-6 * abs(actions)
+        for action in actions[is_beyond.any(axis=1)][:1]:
+            raise InputError(f"{name} must hold the proved controller's actions, such as {action.tolist()}.")
 
     def covers(self, states: ArrayLike) -> Numbers:
         """Whether the guarantee begins at each state. It lasts even if the fallback leaves the region.
@@ -75,11 +92,10 @@ class Shield:
 
     def __call__(self, states: ArrayLike, proposed: ArrayLike) -> Pair:
         """From true states `[..., n]` and proposals `[..., m]`, the actions and which are overridden."""
-        xp, kind = (jnp, None) if is_traced(states, proposed) else (np, np.float64)
-        parts = [xp.asarray(each, kind) for each in (states, proposed)]
-        for part, name, size in zip(
-            parts, ("states", "actions"), (self.region.cells.box.size, self.limits.size), strict=True
-        ):
+        sizes, is_direct = (self.region.cells.box.size, self.limits.size), not is_traced(states, proposed)
+        # A state that is not traced stays on the host, where JAX cannot round it to float32.
+        parts = _floats(states, not is_traced(states)), _floats(proposed, is_direct)
+        for part, name, size in zip(parts, ("states", "actions"), sizes, strict=True):
             if part.shape[-1:] != (size,):
                 raise InputError(f"The {name} have shape {part.shape}, but the last axis must be {size}.")
         try:
@@ -88,34 +104,32 @@ class Shield:
             raise InputError(
                 f"The states, {parts[0].shape}, and the actions, {parts[1].shape}, differ in number."
             ) from None
-        kind = xp.result_type(*parts, np.float32)
-        both = xp.concatenate(
-            [xp.broadcast_to(p.astype(kind), (*batch, p.shape[-1])) for p in parts], axis=-1
-        )
-        if xp is np:
-            return self._decide(both)
+        if is_direct:
+            return self._decide(*parts)
+        kinds = [np.dtype(part.dtype) for part in parts]
 
         # As bytes, since JAX would round float64 to float32 in a thread that has not enabled it.
-        def decide(raw: Any) -> Pair:
-            actions, overridden = self._decide(
-                np.ascontiguousarray(raw).view(kind)[..., 0].astype(np.float64)
-            )
-            return actions.astype(kind)[..., None].view(np.uint8), overridden
+        def decide(*raw: Any) -> Pair:
+            given = (np.ascontiguousarray(a).view(kind)[..., 0] for a, kind in zip(raw, kinds, strict=True))
+            actions, overridden = self._decide(*given)
+            return actions.astype(kinds[1])[..., None].view(np.uint8), overridden
 
-        raw = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(both), np.uint8)
-        shapes = (
-            jax.ShapeDtypeStruct((*batch, self.limits.size, kind.itemsize), np.uint8),
-            jax.ShapeDtypeStruct(batch, bool),
+        raw = [jnp.broadcast_to(part, (*batch, *part.shape[-2:])) for part in map(_bytes, parts)]
+        shapes = jax.ShapeDtypeStruct(raw[1].shape, np.uint8), jax.ShapeDtypeStruct(batch, bool)
+        actions, overridden = jax.pure_callback(decide, shapes, *raw, vmap_method="broadcast_all")
+        fallback = jax.lax.bitcast_convert_type(actions, kinds[1])
+        return jnp.where(overridden[..., None], fallback, parts[1]), overridden
+
+    def _decide(self, states: np.ndarray, proposed: np.ndarray) -> Pair:
+        batch, cells = np.broadcast_shapes(states.shape[:-1], proposed.shape[:-1]), self.region.cells
+        parts = [
+            np.broadcast_to(a, (*batch, a.shape[-1])).reshape(-1, a.shape[-1]) for a in (states, proposed)
+        ]
+        states, actions = (part.astype(np.float64) for part in parts)
+        passes = np.zeros(len(states), bool)
+        valid = np.flatnonzero(
+            _is_ordinary(parts[0]) & _is_ordinary(parts[1]) & self.limits.contains(actions)
         )
-        actions, overridden = jax.pure_callback(decide, shapes, raw, vmap_method="expand_dims")
-        fallback = jax.lax.bitcast_convert_type(actions, kind)
-        return jnp.where(overridden[..., None], fallback, both[..., -self.limits.size :]), overridden
-
-    def _decide(self, both: np.ndarray) -> Pair:
-        rows, cells = both.reshape(-1, both.shape[-1]), self.region.cells
-        states, actions = rows[:, : cells.box.size], rows[:, cells.box.size :].copy()
-        passes = np.zeros(len(rows), bool)
-        valid = np.flatnonzero(np.isfinite(rows).all(axis=1) & self.limits.contains(actions))
         for start in range(0, len(valid), _BATCH):
             part = valid[start : start + _BATCH]
             held = Box(*(_joined(end, actions[part]) for end in self._parameters))
@@ -123,7 +137,27 @@ class Shield:
             passes[part] = self._follower.follow(here, 1, landing_in(cells), held).is_settled
         with np.errstate(all="ignore"):
             actions[~passes] = self._controller.evaluate(_joined(states[~passes], self._held))
-        return actions.reshape(*both.shape[:-1], self.limits.size), ~passes.reshape(both.shape[:-1])
+        return actions.reshape(*batch, self.limits.size), ~passes.reshape(batch)
+
+
+def _floats(values: ArrayLike, on_host: bool) -> Numbers:
+    if on_host:
+        return np.array(values, np.float64)
+    return jnp.asarray(values, jnp.result_type(jnp.asarray(values), np.float32))
+
+
+def _bytes(values: Numbers) -> Numbers:
+    """Along a new last axis."""
+    if isinstance(values, np.ndarray):
+        return values[..., None].view(np.uint8)
+    return jax.lax.bitcast_convert_type(jax.lax.stop_gradient(values), np.uint8)
+
+
+def _is_ordinary(rows: np.ndarray) -> np.ndarray:
+    """Whether a row is finite and has no subnormal number. XLA reads one as 0, so this tests the bits."""
+    unsigned = np.dtype(f"uint{8 * rows.itemsize}")
+    magnitude, tiny = rows.view(unsigned) << 1, np.array(np.finfo(rows.dtype).tiny).view(unsigned) << 1
+    return (np.isfinite(rows) & ((magnitude == 0) | (magnitude >= tiny))).all(axis=1)
 
 
 def _joined(*parts: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jnbf import InputError, Shield
+from jnbf import Box, InputError, Shield
 from jnbf_bridges.extras import require
 
 gymnasium = require("gymnasium", "gymnasium")
@@ -32,6 +32,7 @@ class ShieldWrapper(gymnasium.Wrapper):  # type: ignore[name-defined]
         actions, inputs, size = env.action_space, shield.limits.size, shield.region.cells.box.size
         if not isinstance(actions, gymnasium.spaces.Box) or actions.shape != (inputs,):
             raise InputError(f"The actions must be a Box of the plant's {inputs} inputs, not {actions}.")
+        shield.require_fallback_within(Box(actions.low, actions.high), "The action space")
         if state is None and env.observation_space.shape != (size,):
             raise InputError(f"The observation is not the {size} states. Give `state`, which reads them.")
         self._shield, self._read_state = shield, state

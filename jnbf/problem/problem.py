@@ -242,6 +242,8 @@ class Problem:
         other, loop = copy(self), self.open_loop
         inputs = loop.dynamics.input_size - self.size - self.uncertainty.size
         other.parameters = self.parameters.times(Box.everywhere(inputs))
+        # Only heuristics read its ranges, and they need finite ones.
+        other.uncertainty = self.parameters.times(Box(*np.zeros((2, inputs)))).times(self.disturbances)
         other.plant, other.steps = loop.with_inputs_at(self.size + self.parameters.size).closed(), None
         vars(other).pop("fused_plant", None)
         return other

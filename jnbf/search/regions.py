@@ -12,17 +12,17 @@ from jnbf.errors import InputError
 from jnbf.events import OnEvent
 from jnbf.messages import certified_message, percent
 from jnbf.methods.protocol import TimeUp
-from jnbf.methods.region.certificate import WITHIN, SafeRegion, share_of_workspace, timer
+from jnbf.methods.region.certificate import WITHIN, SafeRegion, sampled_starts, share_of, timer
 from jnbf.methods.region.monitor import inscribed_boxes
 from jnbf.methods.region.refinement import Refinement
-from jnbf.methods.region.scouting import Scout, hull, starts_in
+from jnbf.methods.region.scouting import Scout, hull
 from jnbf.problem import Problem
 from jnbf.result import Result
 from jnbf.search.trials import Trials
 from jnbf.sets import Box
 from jnbf.settings import Settings
 
-_SAMPLES, _SIMULATED = 20_000, 2000
+_SIMULATED = 2000
 _CLOSE = 0.01
 """The search ends when the open cells that are safe in simulation add no more than this share."""
 _GAIN, _WORK_BETWEEN_ANSWERS = 1.5, 100_000
@@ -102,7 +102,7 @@ def region_message(problem: Problem, region: SafeRegion, basis: str) -> str:
 class _Search:
     def __init__(self, problem: Problem, within: str, trials: Trials) -> None:
         self._problem, self._within, self._trials = problem, within, trials
-        self._starts = starts_in(problem, within, trials.rng, _SAMPLES)
+        self._starts = sampled_starts(problem, within)
         if not len(self._starts):
             raise InputError("No point of the initial set was found, so there is nothing to search.")
         self._refinement: Refinement | None = None
@@ -158,15 +158,7 @@ class _Search:
 
     def _share(self) -> float:
         assert self._refinement is not None
-        cells = self._refinement.cells
-        if self._within == "workspace":
-            return share_of_workspace(cells, self._problem)
-        share = float(cells.holds(self._starts, self._starts).mean())
-        # Samples may miss a gap, so all of the set is claimed only where the cells show it.
-        lower, upper = (
-            np.array(ends) for ends in zip(*(part.box for part in self._problem.initial), strict=True)
-        )
-        return share if cells.holds(lower, upper).all() else min(share, 1 - 1 / len(self._starts))
+        return share_of(self._refinement.cells, self._problem, self._within, self._starts)
 
     def answer(self) -> Result:
         problem, refinement = self._problem, self._refinement

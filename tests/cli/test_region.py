@@ -4,8 +4,8 @@ from pathlib import Path
 import numpy as np
 import onnxruntime
 
-from jnbf import Box
-from jnbf_bridges import load_result
+from jnbf import Box, check
+from jnbf_bridges import load_problem, load_result
 from jnbf_bridges.formats.results.region_monitor import region_to_onnx
 from tests.cli.driving import saved
 from tests.documents import commands, run_python
@@ -44,6 +44,20 @@ def test_the_folder_stands_alone_and_shows_only_what_is_proved(jnbf):
     assert "cells' share" in jnbf("check", folder).err
     (folder / "region.onnx").write_bytes(region_to_onnx(Box([[-2]], [[2]])).SerializeToString())
     assert "not the monitor" in jnbf("check", folder).err
+    (folder / "result.json").write_text(json.dumps(record | {"status": "unknown"}))
+    assert "not the monitor" in jnbf("check", folder).err
+
+
+def test_a_share_is_of_the_problem_that_is_checked(jnbf):
+    Path("cubic.toml").write_text(f"initial = {{ x = [0, 0.5] }}\n{CUBIC}")
+    Path("wider.toml").write_text(f"stay = true\ninitial = {{ x = [-2, 0.5] }}\n{CUBIC}")
+    assert "holds 100%" in jnbf("region", "cubic.toml", "--within", "initial", "--out", "out").out
+    region = load_result("out").region
+    assert check(load_problem("wider.toml"), region).region.share <= 0.61
+
+    assert jnbf("prove", "cubic.toml", "--out", "tube").code == 0
+    Path("out/region.onnx").rename("tube/region.onnx")
+    assert "no region beside it" in jnbf("check", "tube").err
 
 
 def test_prove_does_not_take_a_region_for_its_own_verdict(jnbf):

@@ -97,3 +97,24 @@ def test_the_gymnasium_wrapper(shield):
     assert max(step[0][0] for step in steps) <= 0.8
     assert {step[-1]["shield_overridden"] for step in steps} == {False, True}
     assert not env.reset(options={"start": 1.0})[1]["shield_covers"]
+
+
+def test_it_judges_the_state_and_the_action_as_they_were_given(shield):
+    edge = shield_of(jnbf.Map(lambda x, u: x + u, lambda x: -x / 2))
+    state, action = np.array([1.75 + 5e-8]), np.float32([[0.25 - 2**-26]])
+    assert jax.vmap(lambda u: edge(state, u))(action)[1].all()
+    assert jax.jit(shield)(jnp.zeros(1), np.float32([-1e-40]))[1]
+
+
+def test_limits_that_cut_the_fallback_short_are_refused():
+    problem = Problem(jnbf.Map(lambda x, u: 1.5 * x + u, lambda x: -x), UNIT, stay=True)
+    with pytest.raises(InputError, match="must hold the proved controller's actions"):
+        jnbf.Shield(jnbf.find_region(problem, KEY), limits=Box([-0.2], [0.2]))
+
+
+def test_a_flow_with_a_delay_has_a_shield():
+    loop = jnbf.Flow(
+        lambda x, u: x[1:] - x[:1], lambda x: -x[:1] / 2, 0.5, discrete=[1], update=lambda x, u: u
+    )
+    shield = jnbf.Shield(jnbf.find_region(Problem(loop, Box([-2, -2], [2, 2]), stay=True), KEY))
+    assert shield([0.0, 0.0], [[0.5], [3.0]])[1].tolist() == [False, True]

@@ -18,6 +18,7 @@ from jnbf.graph.operations import Numbers
 from jnbf.messages import box_in_words
 from jnbf.methods.protocol import TimeUp
 from jnbf.methods.region.monitor import MOST_BOXES, covered_share
+from jnbf.methods.region.scouting import starts_in
 from jnbf.precision import is_traced
 from jnbf.problem import MAX_HORIZON, Problem
 from jnbf.progress import OnProgress, Progress
@@ -25,6 +26,7 @@ from jnbf.sets import Box
 from jnbf.verify.protocol import Verifier
 
 WITHIN = ("workspace", "initial")
+_SAMPLES = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,7 @@ class SafeRegion:
     share: float
     """Of that volume. It is exact for the workspace, and found by sampling for the initial set."""
     simulated_share: float
-    """The share of that volume in which simulation found no violation."""
+    """The share of that volume in which simulation found no violation. `check` does not repeat that."""
 
     def contains(self, states: ArrayLike) -> Numbers:
         """Whether each state is proved safe, for all parameters. It is pure, and exact in float32 too.
@@ -111,7 +113,7 @@ class SafeRegion:
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray], problem: Problem) -> "SafeRegion":
-        """The inverse of `to_arrays`. A share of the workspace is worked out again.
+        """The inverse of `to_arrays`. The share is worked out again.
 
         Raises:
             InputError: An array is missing, or does not fit the problem.
@@ -137,14 +139,28 @@ class SafeRegion:
                 f"A region needs a cell that is kept, and 1 to {MOST_BOXES} boxes as its monitor."
             )
         within, shares = WITHIN[array("within", int, most=1)], array("shares", float, 2, most=1).tolist()
-        share = share_of_workspace(cells, problem) if within == "workspace" else shares[0]
+        share = share_of(cells, problem, within)
         return cls(cells, int(array("steps", int, most=MAX_HORIZON)), monitor, within, share, shares[1])
 
 
-def share_of_workspace(cells: Cells, problem: Problem) -> float:
-    sides = problem.workspace.radius > 0
-    scale = (cells.box.radius[sides] / problem.workspace.radius[sides]).prod()
-    return min(float(cells.volumes[cells.kept].sum() * scale), 1.0)
+def sampled_starts(problem: Problem, within: str) -> np.ndarray:
+    """The same in every run, so that `check` finds the same share."""
+    return starts_in(problem, within, np.random.default_rng(0), _SAMPLES)
+
+
+def share_of(cells: Cells, problem: Problem, within: str, starts: np.ndarray | None = None) -> float:
+    """Of the volume searched. It is 1 only if all of that is proved. `starts` spares sampling them again."""
+    if within == "workspace":
+        boxes, sides = [problem.workspace], problem.workspace.radius > 0
+        share = cells.volumes[cells.kept].sum() * (cells.box.radius / problem.workspace.unit)[sides].prod()
+    else:
+        starts = sampled_starts(problem, within) if starts is None else starts
+        boxes, share = (
+            [part.box for part in problem.initial],
+            cells.holds(starts, starts).sum() / max(len(starts), 1),
+        )
+    lower, upper = np.array([tuple(box) for box in boxes]).swapaxes(0, 1)
+    return 1.0 if cells.holds(lower, upper).all() else min(float(share), 1 - 1 / _SAMPLES)
 
 
 def timer(deadline: float) -> Callable[[], None]:

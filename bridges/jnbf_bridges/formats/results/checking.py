@@ -69,8 +69,10 @@ def load_as_seen(folder: Path, problem: Problem | None = None) -> Result:
                     f"{folder / codec.file} is no part of the result that {INDEX} describes, which rests on "
                     f"a {result.certificate.method}. It would not be proved: move it away."
                 )
-        if result.region is not None:
-            _refuse_other_region(folder, record, result.region)
+        if isinstance(result.certificate, jnbf.SafeRegion):
+            _refuse_other_region(folder, record, result.certificate)
+        elif os.path.lexists(folder / MONITOR):
+            raise InputError(f"{folder / MONITOR} has no region beside it, so would not be proved. Move it.")
     return result
 
 
@@ -81,9 +83,17 @@ def _refuse_other_region(folder: Path, record: Mapping[str, Any], region: jnbf.S
             content = read_bytes(within(folder, MONITOR), limits.MODEL_BYTES)
             if content != region_to_onnx(region.monitor).SerializeToString():
                 raise InputError("It is not the monitor of this region, so it would not be proved.")
-    share = keys.get("share") if isinstance(keys := record.get("region"), dict) else None
-    if not isinstance(share, int | float) or not share <= region.share * (1 + 1e-9):
-        raise InputError(f"{folder / INDEX}: region: It must have the cells' share, {region.share:.6g}.")
+    keys = keys if isinstance(keys := record.get("region"), dict) else {}
+    share, volume = keys.get("share"), keys.get("within", region.within)
+    if (
+        not isinstance(share, int | float)
+        or not share <= region.share * (1 + 1e-9)
+        or volume != region.within
+    ):
+        raise InputError(
+            f"{folder / INDEX}: region: It must have the cells' share, {region.share:.6g}, "
+            f"within `{region.within}`."
+        )
 
 
 def _refuse_other_problem(folder: Path, name: Any, opened: Problem) -> None:
