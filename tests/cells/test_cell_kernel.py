@@ -166,3 +166,23 @@ def test_no_conclusion_before_the_end():
 def test_cuts_that_make_no_partition_are_refused(cuts):
     with pytest.raises(Unproved):
         Partition(1, *map(np.array, cuts))
+
+
+HELD_SWITCHES = {
+    "on the input": lambda x, u, w: jnp.where(u > 0.5, 1.0, -0.1),
+    "on a disturbance": lambda x, u, w: jnp.sign(w) * u,
+    "a lookup": lambda x, u, w: jnp.array([0.0, 1.0, -1.0])[u.astype(int)],
+}
+
+
+@pytest.mark.parametrize("name", HELD_SWITCHES)
+def test_a_flow_may_switch_on_what_it_holds(name):
+    """The rate is 1, so the state ends at 5.1 at most."""
+
+    def status(limit):
+        flow = jnbf.Flow(HELD_SWITCHES[name], lambda x: (x > -5) * 1.0, period=1.0)
+        asked = {"safe": Box([-limit], [limit]), "horizon": 5, "disturbances": Box([0.5], [1])}
+        problem = jnbf.Problem(flow, initial=Box([0], [0.1]), **asked)
+        return jnbf.prove(problem, jax.random.key(0), method="cells", falsify=False).status
+
+    assert (status(5.09), status(5.2)) == ("unknown", "certified")

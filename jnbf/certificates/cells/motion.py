@@ -3,11 +3,11 @@
 import numpy as np
 
 from jnbf.certificates.tube.requirements import NONE_OPEN, Requirements
-from jnbf.problem import Problem
+from jnbf.problem import Problem, SampledFlow
 from jnbf.reachability.batches import take
 from jnbf.reachability.layers import Layers
 from jnbf.reachability.linearization import Linearization
-from jnbf.reachability.stepping import stepper_for
+from jnbf.reachability.stepping import FlowStepper
 from jnbf.reachability.zonotope import Zonotope
 
 _BATCH = 1024
@@ -21,7 +21,10 @@ class Motion:
 
     def __init__(self, problem: Problem, unit: np.ndarray) -> None:
         self._size, self._dynamics = problem.size, Layers(problem.open_loop.dynamics)
-        self._stepper = stepper_for(problem, unit[: problem.size], _ORDER) if problem.is_flow else None
+        self._stepper: FlowStepper | None = None
+        if isinstance(plant := problem.fused_plant, SampledFlow):
+            # Not `with_held_values`: its further inputs come from reading the controller, which is skipped.
+            self._stepper = FlowStepper(problem, plant, unit[: problem.size], _ORDER, series=4, branches=1)
         self.requirements = Requirements(problem, is_recurrent=False)
         self.layers = len(self._dynamics.layers)
 

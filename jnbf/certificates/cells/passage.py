@@ -148,7 +148,7 @@ class Passage:
 
     def _joined(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         rows, cells = self._partition.meetings(self._images)
-        keys = cells * _MODE_KEYS + self._modes()[rows]
+        keys = cells * _MODE_KEYS + self._modes()[rows] % _MODE_KEYS
         order = np.argsort(keys)
         if np.count_nonzero(np.diff(keys[order])) > _MOST_MODES * (
             np.count_nonzero(np.diff(cells[order])) + 1
