@@ -105,7 +105,8 @@ class Modeller:
         _, guards, paths, holds, scores, work = zip(*stages, strict=True)
         path = Guards.side_by_side([Guards.of(state, sets.size, state.lower, state.upper), *paths])
         is_valid = np.all(holds, axis=0) & sets.is_finite & end.is_finite
-        return LocalModel(chart, end, Guards.side_by_side(guards), path, is_valid, sum(scores), sum(work))
+        totals = np.sum(scores, axis=0), np.sum(work, axis=0)
+        return LocalModel(chart, end, Guards.side_by_side(guards), path, is_valid, *totals)
 
     def linearized(self, sets: Zonotope) -> tuple[Zonotope, np.ndarray, np.ndarray]:
         """A map's next states by plain linearisation, whether that holds, and split scores as in a model."""

@@ -123,7 +123,7 @@ class Run:
             sentences.append("Try a longer timeout.")
         names = [each.name for each in self._contenders]
         if any(name not in names and each.takes(self._problem) for name, each in METHODS.items()):
-            kind = "small barrier" if names[0] == "invariant" else names[0]
+            kind = {"invariant": "small barrier", "cells": "proof on cells"}.get(names[0], names[0])
             sentences.append(f"`jnbf prove` (jnbf.prove) is not limited to a {kind}, and may settle it.")
         details = self._details(standings) | {"time_may_help": time_may_help}
         return self._result("unknown", " ".join(filter(None, sentences)), details)

@@ -69,8 +69,8 @@ def repair(
             `[steps, m]`. Its mean is added to the square of the relative change in the actions.
         seeds: How many are trained side by side in each round. The best goes on.
         attempts: The most rounds of training.
-        write: Gives the problem to prove, from `problem` and new weights. For a problem from a file, give
-            `jnbf_bridges.write_weights`. The default keeps float32 weights in float32.
+        write: Gives the problem to prove, from `problem` and new weights. The default is
+            `jnbf_bridges.write_weights` for a problem from a file; otherwise float32 weights stay float32.
         on_event: Called with `Progress`, `Improved` and `Finished` values.
         resume: An earlier result, whose weights are tried first.
         **options: As for `prove`: the `method`, a verifier, and single settings such as `timeout=60`.
@@ -101,6 +101,7 @@ def repair(
     if not problem.weights:
         raise InputError("The controller has no dense layer or convolution, so it has no weights to repair.")
     with float64():
+        write = write or getattr(problem.source, "write_weights", None)
         search = _Search(problem, trials, write or _in_own_precision)
         result = search.without_training(resume) or search.train(optimizer, loss, seeds, attempts)
     return trials.finish(result)

@@ -46,6 +46,13 @@ class Source:
     tools: Mapping[str, Any] = field(default_factory=dict)
     """The file's overrides of `ToolOptions`."""
 
+    @staticmethod
+    def write_weights(problem: Any, weights: Any) -> Any:
+        """How `jnbf.repair` writes weights, unless it is told otherwise."""
+        from jnbf_bridges.formats.problems.reweighting import write_weights  # That module imports this one.
+
+        return write_weights(problem, weights)
+
 
 class ModelReader:
     """Reads the networks that one problem file names, and remembers them.

@@ -18,7 +18,7 @@ def with_saved_rounding(result: Result) -> Result:
     problem, tube, own = result.problem, result.certificate, result.envelope
     if problem.precision == "real" or isinstance(problem.source, Source):
         return result
-    if result.status != "certified" or not isinstance(tube, jnbf.Tube) or own is None:
+    if result.status != "certified" or not isinstance(tube, jnbf.Tube | jnbf.Cells) or own is None:
         return result
     try:
         checked = jnbf.check(_as_saved(problem), tube)
@@ -29,7 +29,8 @@ def with_saved_rounding(result: Result) -> Result:
     rows = np.arange(max(len(own.lower), len(checked.envelope.lower)))
     ends = [end[np.minimum(rows, len(end) - 1)] for end in (*own, *checked.envelope)]
     both = Box(np.min(ends, axis=0), np.max(ends, axis=0))
-    return replace(result, envelope=both, certificate=replace(tube, envelope=both))
+    tube = replace(tube, envelope=both) if isinstance(tube, jnbf.Tube) else tube
+    return replace(result, envelope=both, certificate=tube)
 
 
 def _as_saved(problem: Problem) -> Problem:
