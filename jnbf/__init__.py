@@ -1,4 +1,4 @@
-"""Prove that a loop with a neural-network controller is safe, by a neural barrier or by a tube."""
+"""Prove that a loop with a neural-network controller is safe, find from where, and repair it."""
 
 from importlib.metadata import version as _version
 from typing import TYPE_CHECKING, Any

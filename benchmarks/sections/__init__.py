@@ -6,6 +6,7 @@ from benchmarks.sections import (
     barriers,
     cross_check,
     envelopes,
+    episodes,
     fine_tuning,
     forever,
     gradient,
@@ -17,7 +18,7 @@ from benchmarks.sections import (
     tube_chain,
 )
 
-_OF_PROVE = (arch, arch_vcas, forever, envelopes, regions, repair, prove, tube_chain)
+_OF_PROVE = (envelopes, episodes, arch, arch_vcas, forever, regions, repair, prove, tube_chain)
 _OF_CERTIFY = (barriers, cross_check, fine_tuning, stages)
 _OF_REACH = (gradient, immrax)
 SECTIONS = {

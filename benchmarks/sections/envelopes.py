@@ -10,6 +10,7 @@ from benchmarks.section import Groups, Options, Row, Section, duration
 from benchmarks.tubes import COMMAND_COLUMNS, command_cells, command_row, settled
 
 NAMES = ["buck", "buck_int8", "buck_settles", "cruise", "heater", "lane", "motor", "reactor"]
+COLUMNS = ["Problem", *COMMAND_COLUMNS, "`check`", "Its peak memory"]
 _CAP = 300
 
 
@@ -31,7 +32,7 @@ def headline(groups: Groups) -> tuple[str, str]:
 
 SECTION = Section(
     __doc__,
-    ["Problem", *COMMAND_COLUMNS, "`check`", "Its peak memory"],
+    COLUMNS,
     {name: partial(measure, name) for name in NAMES},
     lines,
     headline,
