@@ -33,6 +33,7 @@ class ModelStepper:
     def __init__(self, modeller: Modeller, order: int) -> None:
         self.modeller, self._size = modeller, modeller.problem.size
         self.reducer = Reducer.of_order(self._size + modeller.problem.parameters.size, self._size, order)
+        # It sizes the batches. A flow's rows are dear, so few make a batch that is worth a thread.
         self.width = 2000 if modeller.problem.is_flow else 32
         self.is_partial = modeller.is_partial
         self.planes: list[Plane] = []
@@ -47,27 +48,13 @@ class ModelStepper:
         if (near := self.modeller.modelling.vicinity) is not None:
             is_near = near.box.contains(np.stack(sets.coordinates(0, self._size)[-2:])).all(axis=0)
             precision, at_rim = np.maximum(precision, is_near * near.precision), is_near & near.at_rim
-        if self.modeller.problem.is_flow:
-            step = self._by_model(sets, precision, at_rim)
-        else:
-            image, holds, scores = self.modeller.linearized(sets)
-            step = _Step(self._ended(sets, image), image.lower, image.upper, holds, scores, np.zeros(count))
-            if (rows := precision > 0).any():
-                plain, modelled = take(step, rows), self._by_model(*take((sets, precision, at_rim), rows))
-                sizes = [
-                    np.where(each.holds, self._weighted_size(each.end), np.inf) for each in (plain, modelled)
-                ]
-                step = put(
-                    step, rows, select(sizes[0] <= sizes[1], plain._replace(work=modelled.work), modelled)
-                )
-        end, lower, upper, holds, scores, work = step
+        method = self._by_model if self.modeller.problem.is_flow else self._by_the_tighter
+        end, lower, upper, holds, scores, work = method(sets, precision, at_rim)
         states, holds = end.coordinates(0, self._size), holds & end.is_finite
         # The box alone bounds the states between the samples.
         bulge = 2 * (np.maximum(upper, states.upper) - np.minimum(lower, states.lower))
         # Relative to the set's size, so that the last steps of one that fails do not outweigh the first.
-        scores = scores / (
-            ((states.upper - states.lower) / self.modeller.unit).max(axis=-1, keepdims=True) + 1e-3
-        )
+        scores = scores / (((states.upper - states.lower) / self.modeller.unit).max(axis=-1)[:, None] + 1e-3)
         substep, never = Substep(end, lower, upper, bulge, holds, holds, None, None), np.zeros(count, bool)
         return Move(with_scores(front, scores), substep, np.ones(count), holds, ~holds, never, work)
 
@@ -80,6 +67,18 @@ class ModelStepper:
         end = self._ended(sets, values_of(model.end, coordinates))
         return _Step(end, lower, upper, model.holds, model.split_scores, model.work)
 
+    def _by_the_tighter(self, sets: Zonotope, precision: np.ndarray, at_rim: np.ndarray) -> _Step:
+        """Of a map's plain linearisation and, above precision 0, its local model."""
+        image, holds, scores = self.modeller.linearized(sets)
+        step = _Step(self._ended(sets, image), image.lower, image.upper, holds, scores, np.zeros(len(holds)))
+        if not (rows := precision > 0).any():
+            return step
+        modelled = self._by_model(*take((sets, precision, at_rim), rows))
+        plain = take(step, rows)._replace(work=modelled.work)
+        return put(
+            step, rows, select(self._weighted_size(plain) <= self._weighted_size(modelled), plain, modelled)
+        )
+
     def _ended(self, sets: Zonotope, image: Zonotope) -> Zonotope:
         """From the next states, whose generators are those of the sets and then new ones."""
         generators, errors = np.split(image.generators, [self.reducer.rows], axis=1)
@@ -88,10 +87,9 @@ class ModelStepper:
         )
         return self.reducer.without_slack(self.reducer.with_errors(end, errors), self._size)
 
-    def _weighted_size(self, sets: Zonotope) -> np.ndarray:
-        return np.linalg.norm(
-            sets.generators[..., : self._size] * self.modeller.modelling.importance, axis=-1
-        ).sum(axis=-1)
+    def _weighted_size(self, step: _Step) -> np.ndarray:
+        weighted = step.end.generators[..., : self._size] * self.modeller.modelling.importance
+        return np.where(step.holds, np.linalg.norm(weighted, axis=-1).sum(axis=-1), np.inf)
 
     def advance(self, move: Move, accepted: np.ndarray) -> Front:
         front = move.front

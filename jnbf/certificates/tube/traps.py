@@ -67,23 +67,23 @@ class Trap(Sealed):
 
     def admits(self, sets: Zonotope, steps: np.ndarray) -> np.ndarray:
         """Whether each set of states and parameters is trapped, at its step."""
-        is_trapped = ((sets.lower >= self.region.lower) & (sets.upper <= self.region.upper)).all(axis=-1)
-        start, late_from = 0, last_opening(self.problem) - steps[:, None, None]
+        states, wait = sets.coordinates(0, self.problem.size), last_opening(self.problem) - steps
         # A sample that is due in the late box has no earlier period to put it there.
-        size, (lower, upper) = self.problem.size, self.candidate[-2:]
-        is_trapped &= ((sets.lower[:, :size] >= lower) & (sets.upper[:, :size] <= upper)).all(axis=-1) | (
-            late_from[:, 0, 0] > 0
-        )
+        is_in_time = (wait > 0) | _is_within(states, *self.candidate[-2:])
+        is_trapped, start = is_in_time & _is_within(sets, *self.region[-2:]), 0
         while is_trapped.any() and start < len(self.normals):  # Most sets fail within the first few steps.
             ahead = np.arange(start, start := min(2 * start + 1, len(self.normals)))
-            values = self.chart.coordinates(take(sets, is_trapped)).affine(
-                np.hstack([*self.normals[ahead]]), 0.0
-            )
+            coordinates = self.chart.coordinates(take(sets, is_trapped))
+            values = coordinates.affine(np.hstack([*self.normals[ahead]]), 0.0)
             low, high = (ends.reshape(-1, *self.least[ahead].shape) for ends in values[-2:])
-            is_early = self.is_late & (ahead[:, None] < late_from[is_trapped])
+            is_early = self.is_late & (ahead[:, None] < wait[is_trapped, None, None])
             fits = ((low >= self.least[ahead]) & (high <= self.most[ahead])) | is_early
             is_trapped[is_trapped] = fits.all(axis=(1, 2))
         return is_trapped
+
+
+def _is_within(sets: Zonotope, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    return ((sets.lower >= lower) & (sets.upper <= upper)).all(axis=-1)
 
 
 def traps(modeller: Modeller, candidates: Candidates) -> tuple[list[Trap | None], LocalModel]:
@@ -111,21 +111,17 @@ def _trap(problem: Problem, candidate: Candidates, model: LocalModel) -> Trap | 
     is_late = np.arange(guards.center.size) >= guards.center.size - late.center.size
     end = model.chart.coordinates(model.end)
     linear, errors = np.split(end.generators, [sides], axis=1)
-    matrix, pushes = (
-        np.hstack([linear[0], np.eye(sides, sides - size, -size)]),
-        end._replace(generators=errors),
-    )
+    matrix = np.hstack([linear[0], np.eye(sides, sides - size, -size)])
+    pushes = end._replace(generators=errors)
     box, normals = model.chart.coordinates(Zonotope.of_box(*region[-2:])), [guards.linear[0]]
     while 2 * len(normals) * normals[0].size <= _MOST_NUMBERS:
         for _ in range(len(normals)):
             normals.append(matrix @ normals[-1])
         stack, rounding = np.array(normals), 2 * (len(normals) + sides + 8) * EPSILON
-        low, high = (
-            np.vstack([guards.center + sign * guards.radius, ends.reshape(len(stack) - 1, -1)])
-            for sign, ends in zip(
-                (-1, 1), pushes.affine(np.hstack([*stack[:-1, :size]]), 0.0)[-2:], strict=True
-            )
-        )
+        # A guard's own errors, and then what the push of each earlier step adds along its normal.
+        pushed = pushes.affine(np.hstack([*stack[:-1, :size]]), 0.0)
+        low = np.vstack([guards.center - guards.radius, pushed.lower.reshape(len(stack) - 1, -1)])
+        high = np.vstack([guards.center + guards.radius, pushed.upper.reshape(len(stack) - 1, -1)])
         # Each product above was rounded, and the chart's coordinates are at most 1.
         carried = np.pad(abs(matrix).sum(axis=0) @ abs(stack[:-1]), [(1, 0), (0, 0)])
         error = rounding * (np.maximum(-low, high) + carried) + UNDERFLOW
@@ -134,17 +130,11 @@ def _trap(problem: Problem, candidate: Candidates, model: LocalModel) -> Trap | 
         if not (least < most).all():
             return None
         last = box.affine(stack[-1], 0.0)
-        if ((last.lower >= least[-1]) & (last.upper <= most[-1])).all():
+        if _is_within(last, least[-1], most[-1]).all():
             for array in (*jax.tree.leaves(candidate), *model.chart, is_late, stack, least, most):
                 array.flags.writeable = False
-            fields = {
-                "chart": model.chart,
-                "normals": stack,
-                "least": least,
-                "most": most,
-                "is_late": is_late,
-            }
-            return seal(Trap, problem=problem, candidate=candidate, **fields)
+            ranges = {"normals": stack, "least": least, "most": most, "is_late": is_late}
+            return seal(Trap, problem=problem, candidate=candidate, chart=model.chart, **ranges)
     return None
 
 
@@ -168,6 +158,5 @@ def landings_in(traps: Sequence[Trap], sets: Zonotope, steps: np.ndarray) -> tup
     for index in np.flatnonzero(is_inside.all(axis=-1).any(axis=0)).tolist():
         found[traps[index].admits(sets, steps)] = index
     extents = np.maximum(sets.upper[:, None] - lower, upper - sets.lower[:, None]) / (upper - lower)
-    return found, np.where(is_inside[..., size:].all(axis=-1), extents[..., :size].max(axis=-1), np.inf).min(
-        axis=-1
-    )
+    extents = np.where(is_inside[..., size:].all(axis=-1), extents[..., :size].max(axis=-1), np.inf)
+    return found, extents.min(axis=-1)
