@@ -146,7 +146,9 @@ def _rebase(polytope: Polytope, frame: _Frame, factor: Array) -> _Frame:
     root of the rounding error would be lost. A direction that no row sees is dropped.
     """
     parts: Any = frame
-    directions, effects = (triangular_solve(factor, part, left_side=True, lower=True) for part in parts)
+    # One solve, for the reason given in _System.
+    both = triangular_solve(factor, jnp.hstack(parts), left_side=True, lower=True)
+    directions, effects = jnp.hsplit(both, [len(factor)])
     terms = (jnp.abs(directions) * jnp.abs(polytope.G).max(axis=0)).max(axis=1)
     seen = jnp.abs(effects).max(axis=1) > epsilon(factor) ** 0.7 * terms
     return _Frame(directions * seen[:, None], effects * seen[:, None])
@@ -183,10 +185,11 @@ class _System:
 
         # The predictor aims at the smallest shift while outside, and at the center once inside.
         target = (self.live & (state.shift == 0)).astype(state.slack.dtype)
-        self.shift_move, effect = self._solve(self.ratio)
-        self.opening = self.live - effect
         force = target / state.slack - self.ratio * self.drift
-        self.predictor = self._step(target, self._shift_change(target), *self._solve(force))
+        # Solved together: under vmap, two solves side by side can each wait for the other's CPU thread.
+        moves, effects = jax.vmap(self._solve)(jnp.stack([self.ratio, force]))
+        self.shift_move, self.opening = moves[0], self.live - effects[0]
+        self.predictor = self._step(target, self._shift_change(target), moves[1], effects[1])
 
     def corrector(self, target: Array) -> _Step:
         shift = self._shift_change(target)
