@@ -44,7 +44,7 @@ def _names(text: str) -> frozenset[str]:
 
 
 _EXACT = frozenset(COMPARISONS) | _names(
-    "abs ceil clamp cummax cummin floor max min neg reduce_max reduce_min rem round sign sort top_k"
+    "abs ceil clamp cummax cummin floor max min reduce_max reduce_min rem round sign sort top_k"
 )
 _SUMS = _names("add add_any sub")
 _LONG_SUMS = _names("conv_general_dilated cumsum dot_general reduce_sum")
@@ -101,6 +101,13 @@ def _zero_within_limit(vector: Tensor) -> Tensor:
     return zeros[0] + zeros[1]
 
 
+def _if_within_limit(result: Tensor, *steps: Tensor) -> Tensor:
+    """The result, but undefined unless these steps on the way to it are within `_LIMIT`."""
+    for step in steps:
+        result = rounded_sum(result, _zero_within_limit(step.reshape((step.size,))).reshape(step.shape))
+    return result
+
+
 def _largest_whole(tensor: Tensor) -> float:
     """A bound on the entries if all are whole numbers, and otherwise infinity."""
     if not tensor.forms.is_exact():
@@ -117,8 +124,10 @@ class _Float32(Evaluator):
         self.is_real = False
         """Within a function that is marked `elementary`."""
         self.ranges = UnitRanges()
-        self._terms: WeakKeyDictionary[Tensor, int] = WeakKeyDictionary()
-        """How many terms a sum has. A runtime may mix them with those that are added next, as with a bias."""
+        self._sums: WeakKeyDictionary[Tensor, tuple[int, Forms]] = WeakKeyDictionary()
+        """A sum's terms, counted and as written. A runtime may mix them with the next, as with a bias."""
+        self._fractions: WeakKeyDictionary[Tensor, tuple[Tensor, Tensor]] = WeakKeyDictionary()
+        """A quotient's numerator and denominator, once a chain of divisions is made into one."""
 
     def constant(self, value: Any, aval: Any) -> Traced:
         traced = super().constant(value, aval)
@@ -141,11 +150,14 @@ class _Float32(Evaluator):
 
         if self.is_real or name in _EXACT or not jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):
             return exactly(*values)
-        terms = [self._terms.get(value, 1) if isinstance(value, Tensor) else 1 for value in values]
+        terms, written = zip(*map(self._as_written, values), strict=True) if values else ((), ())
+        if name in _SUMS | _LONG_SUMS | {"neg"} or (moves_entries(name) and name != "select_n"):
+            values = list(written)
+        open_forms = None
         count = max(terms, default=1)
         if name == "select_n":
             results = [self._selected(exactly, *values)]
-        elif moves_entries(name) or not values:
+        elif moves_entries(name) or name == "neg" or not values:
             results = exactly(*values)
         elif name == "convert_element_type":
             (result,) = exactly(*values)
@@ -154,13 +166,38 @@ class _Float32(Evaluator):
             results = [result if is_exact else _rounded(result, 1)]
         else:
             tensors = [v if isinstance(v, Tensor) else Tensor.constant(self.tape, v) for v in values]
-            result, count = self._arithmetic(equation, tensors, terms, lambda *given: exactly(*given)[0])
-            results = [self.finite(result)]
-        self._terms.update((result, count) for result in results if isinstance(result, Tensor))
+            result, count = self._arithmetic(equation, [*tensors], terms, lambda *given: exactly(*given)[0])
+            result = self.finite(result)
+            if name in ("mul", "div") and count > 1:  # A scaled sum keeps its terms.
+                scaled = self._arithmetic(equation, [*map(result.lift, written)], terms, exactly)[0]
+                open_forms = self.finite(scaled).forms
+            results = [self._as_one_division(result, *tensors) if name == "div" else result]
+        for each in results:
+            if isinstance(each, Tensor):
+                self._sums[each] = count, open_forms or each.forms
         return results
 
+    def _as_written(self, value: Any) -> tuple[int, Any]:
+        """Its number of terms, and it as their sum. Another reader may have settled it, which hides them."""
+        if not isinstance(value, Tensor) or value not in self._sums:
+            return 1, value
+        count, forms = self._sums[value]
+        return count, value if forms is value.forms or count == 1 else Tensor(self.tape, value.shape, forms)
+
+    def _as_one_division(self, quotient: Tensor, top: Tensor, bottom: Tensor) -> Tensor:
+        """A compiler may turn (a / b) / (c / d) into (a d) / (b c), whose products may overflow."""
+        above, below = top, bottom
+        if top in self._fractions or bottom in self._fractions:
+            (a, b), (c, d) = (self._fractions.get(each, (each, each.lift(1.0))) for each in (top, bottom))
+            above, below = a * d, b * c
+            if not (below.is_constant and d.is_constant):  # `_product` covers a chain of constants.
+                quotient = _if_within_limit(quotient, above, below, below.apply("reciprocal"))
+                quotient = _plus_or_minus(quotient, _TINY * _LIMIT)
+        self._fractions[quotient] = above, below
+        return quotient
+
     def _arithmetic(
-        self, equation: Any, tensors: list[Tensor], terms: list[int], exactly: Callable[..., Tensor]
+        self, equation: Any, tensors: list[Tensor], terms: Sequence[int], exactly: Callable[..., Any]
     ) -> tuple[Tensor, int]:
         """A rounded result, and how many terms it has."""
         name = equation.primitive.name
@@ -189,6 +226,8 @@ class _Float32(Evaluator):
         if name == "atan2":  # A zero may be negative, and that turns the angle by a half or a whole turn.
             tensors = [_plus_or_minus(each, _TINY) for each in tensors]
         result = exactly(*(_rounded(each, 2) if name in _REDUCED else each for each in tensors))
+        if equation.params.get("y", 0) < 0:  # It is the reciprocal of a power, which may be flushed to 0.
+            result = _if_within_limit(result, result)
         count = _ELEMENTARY + abs(equation.params.get("y", 0))
         return _plus_or_minus(
             _rounded(result, count), _relative(count) if name in _ABSOLUTE else 8 * _TINY
@@ -231,7 +270,7 @@ class _Float32(Evaluator):
         return np.asarray(sizes.sum(axis=1) + abs(bias.middle) + bias.radius > _LARGEST)
 
 
-def _sum(left: Tensor, right: Tensor, terms: list[int]) -> Tensor:
+def _sum(left: Tensor, right: Tensor, terms: Sequence[int]) -> Tensor:
     total = rounded_sum(left, right)
     if _largest_whole(left) + _largest_whole(right) < _EXACT_BELOW or _is_stored_exactly(total):
         return total

@@ -74,6 +74,33 @@ def test_a_bias_may_be_added_at_any_place_in_the_sum():
     assert upper - lower < 1e-5
 
 
+def compared_and_then_added_to(x, then=lambda total: total):
+    total = x[:1] + (-1025.0)
+    is_far, total = total > 5.0, then(total)
+    for index in range(1, 128):  # XLA folds these into the -1025, where each is lost.
+        total = total + 6e-5 / 2 ** (index.bit_length() - 1)
+    return jnp.where(is_far, 1.0, total)
+
+
+@pytest.mark.parametrize(
+    ("function", "hard", "easy"),
+    [
+        (compared_and_then_added_to, [1025, 0], [1020, 0]),
+        (lambda x: compared_and_then_added_to(x, lambda total: total * 1.0), [1025, 0], [1020, 0]),
+        (lambda x: compared_and_then_added_to(x, lambda total: -total), [1025, 0], [1020, 0]),
+        (lambda x: x[:1] ** 2 / x[1:] ** 2 / x[1:] ** 2, [1e18, 1e10], [2, 3]),
+        (lambda x: x[:1] / x[1:] / x[1:] / x[1:], [1e-30, 1e-13], [2, 3]),
+        (lambda x: jnp.minimum(jnp.clip(x[:1], 9e-20, 1.0) ** -2, 3e38), [0, 0], [0.5, 0]),
+    ],
+)
+def test_a_compilers_rewrite_is_within_the_bound_or_undefined(function, hard, easy):
+    lower, upper = enclose_points(in_float32(function, 2), np.array([hard, easy], float))
+    with jax.enable_x64(False):
+        found = np.array([jax.jit(function)(np.float32(point)) for point in (hard, easy)])
+    assert not ((found < lower) | (upper < found)).any()
+    assert upper[1] - lower[1] < 0.1
+
+
 def test_a_leaky_relu_gains_no_switch():
     assert "step" not in [each.operation for each in in_float32(FUNCTIONS["network"], 3).nodes]
 
