@@ -9,7 +9,7 @@ import jnbf
 from jnbf import Box
 from jnbf.certificates.cells.actions import Policy
 from jnbf.certificates.cells.partition import Partition
-from jnbf.certificates.cells.passage import Loop, Passage
+from jnbf.certificates.cells.passage import _MODE_KEYS, Loop, Passage
 from jnbf.certificates.findings import Unproved
 from jnbf.graph.pruning import Units
 from jnbf.precision import float64
@@ -75,9 +75,18 @@ def random_partition(rng, sides, cuts):
     return partition
 
 
-@pytest.mark.parametrize("is_flow", [False, True])
+def extreme_modes(passage):
+    """A tiny negative number modulo 1 rounds to 1, so a key can be as large as their count."""
+    return np.arange(len(passage._images)) % 2 * _MODE_KEYS
+
+
+@pytest.mark.parametrize(
+    ("is_flow", "modes"), [(False, Passage._modes), (True, Passage._modes), (False, extreme_modes)]
+)
 @pytest.mark.parametrize("seed", range(3))
-def test_boxes_hold_every_trajectory_whatever_the_partition(seed, is_flow):
+def test_boxes_hold_every_trajectory_whatever_the_partition(seed, is_flow, modes, monkeypatch):
+    monkeypatch.setattr(Passage, "_modes", modes)
+
     def plant(x, u, w, p):
         return 0.8 * jnp.array([x[1], -jnp.sin(x[0])]) + 0.1 * (u[0] - 2) * p[0] + w[0]
 
