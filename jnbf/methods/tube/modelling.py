@@ -7,7 +7,8 @@ from jnbf.methods.tube.rollouts import Rollouts
 from jnbf.problem import SampledFlow
 from jnbf.reachability.local_models import MOST_SUBSTEPS, Modelling
 
-_ORDER = 24
+_ORDER, _FLOW_ORDER = 24, 80
+"""A flow adds more errors in a period. Reduced too often, they grow without end round an unstable point."""
 _STEP = 0.45
 """A flow's step, in its fastest time constants."""
 
@@ -22,7 +23,8 @@ def modelled_scheme(rollouts: Rollouts) -> Scheme | None:
             or not (steps := _substeps(rollouts, unit)) <= MOST_SUBSTEPS
         ):
             return None
-        return Scheme(problem, unit, _ORDER, Modelling(_importance(rollouts, unit), int(steps)))
+        order = _FLOW_ORDER if problem.is_flow else _ORDER
+        return Scheme(problem, unit, order, Modelling(_importance(rollouts, unit), int(steps)))
 
 
 def _importance(rollouts: Rollouts, unit: np.ndarray) -> np.ndarray:

@@ -148,7 +148,7 @@ def _rebase(polytope: Polytope, frame: _Frame, factor: Array) -> _Frame:
     parts: Any = frame
     # One solve, for the reason given in _System.
     both = triangular_solve(factor, jnp.hstack(parts), left_side=True, lower=True)
-    directions, effects = jnp.hsplit(both, [len(factor)])
+    directions, effects = jnp.split(both, [len(factor)], axis=1)
     terms = (jnp.abs(directions) * jnp.abs(polytope.G).max(axis=0)).max(axis=1)
     seen = jnp.abs(effects).max(axis=1) > epsilon(factor) ** 0.7 * terms
     return _Frame(directions * seen[:, None], effects * seen[:, None])
