@@ -7,8 +7,10 @@ from jnbf.methods.tube.rollouts import Rollouts
 from jnbf.problem import SampledFlow
 from jnbf.reachability.local_models import MOST_SUBSTEPS, Modelling
 
-_ORDER, _FLOW_ORDER = 24, 80
-"""A flow adds more errors in a period. Reduced too often, they grow without end round an unstable point."""
+_ORDER, _UNSTABLE_ORDER = 24, 80
+"""Round an unstable flow, errors that are reduced too often grow without end. More generators cost time."""
+_LEAST_GROWTH = 1e-3
+"""In a period, for a flow to count as unstable. An integrator does not."""
 _STEP = 0.45
 """A flow's step, in its fastest time constants."""
 
@@ -18,12 +20,12 @@ def modelled_scheme(rollouts: Rollouts) -> Scheme | None:
     radius, problem = rollouts.visited.radius, rollouts.simulator.problem
     unit = np.where(radius > 1e-3 * rollouts.unit, radius, rollouts.unit)
     with np.errstate(all="ignore"):
-        if (
-            not np.isfinite(rollouts.states[1:]).any()
-            or not (steps := _substeps(rollouts, unit)) <= MOST_SUBSTEPS
-        ):
+        if not np.isfinite(rollouts.states[1:]).any():
             return None
-        order = _FLOW_ORDER if problem.is_flow else _ORDER
+        poles = _poles(rollouts, unit)
+        if not (steps := max(np.ceil(np.median(abs(poles).max(axis=-1)) / _STEP), 1)) <= MOST_SUBSTEPS:
+            return None
+        order = _UNSTABLE_ORDER if np.median(poles.real.max(axis=-1)) > _LEAST_GROWTH else _ORDER
         return Scheme(problem, unit, order, Modelling(_importance(rollouts, unit), int(steps)))
 
 
@@ -40,10 +42,11 @@ def _importance(rollouts: Rollouts, unit: np.ndarray) -> np.ndarray:
     return total / unit
 
 
-def _substeps(rollouts: Rollouts, unit: np.ndarray) -> float:
+def _poles(rollouts: Rollouts, unit: np.ndarray) -> np.ndarray:
+    """Of a flow with its inputs held, at each start, times the period. Zero for a map."""
     problem = rollouts.simulator.problem
     if not isinstance(plant := problem.fused_plant, SampledFlow):
-        return 1
+        return np.zeros((1, 1))
     points = np.hstack(
         [rollouts.states[0], rollouts.parameters, rollouts.simulator.draw(len(rollouts.parameters))]
     )
@@ -51,5 +54,4 @@ def _substeps(rollouts: Rollouts, unit: np.ndarray) -> float:
         points = np.hstack([points, plant.controller.evaluate(points)])
     nudges = 1e-6 * unit[:, None] * np.eye(problem.size, points.shape[1])
     rates = plant.derivative.evaluate(points[:, None] + nudges) - plant.derivative.evaluate(points)[:, None]
-    speeds = abs(np.linalg.eigvals(np.nan_to_num(rates / (1e-6 * unit), posinf=0.0, neginf=0.0))).max(axis=-1)
-    return max(np.ceil(np.median(speeds) * plant.period / _STEP), 1)
+    return plant.period * np.linalg.eigvals(np.nan_to_num(rates / (1e-6 * unit), posinf=0.0, neginf=0.0))
