@@ -84,11 +84,13 @@ class Record:
 
 def summary(records: Iterable[Record]) -> str:
     """The headlines of the sections that have been measured, as a table."""
-    lines = [
-        record.section.headline(measured)
-        for record in records
-        if record.section.headline and (measured := record.measured())
-    ]
+    lines = []
+    for record in records:
+        if record.section.headline and (measured := record.measured()):
+            question, result = record.section.headline(measured)
+            # Otherwise "2 of 2" would hide the problems that have no row.
+            missing = len(record.section.groups) - len(measured)
+            lines.append((question, result + f" {missing} more not measured." * (missing > 0)))
     return _table(["Question", "Result"], lines)
 
 

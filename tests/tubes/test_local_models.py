@@ -13,6 +13,9 @@ import jnbf
 from jnbf import Box, Flow, Map, Problem, Region
 from jnbf.certificates.tube.propagator import Scheme
 from jnbf.certificates.tube.traps import Candidates, traps
+from jnbf.methods.tube.modelling import modelled_scheme
+from jnbf.methods.tube.rollouts import initial_points, simulate
+from jnbf.precision import float64
 from jnbf.reachability import cell_bounds
 from jnbf.reachability.cell_bounds import CellBounds
 from jnbf.reachability.layers import Layers
@@ -199,3 +202,14 @@ def test_compiled_cell_bounds_hold_what_numpys_do_even_at_a_subnormal_end(monkey
 def test_a_subnormal_limit_is_refused():
     with pytest.raises(jnbf.InputError, match="subnormal"):
         jnbf.bounds(jnbf.trace(lambda x: jnp.clip(x, 0, 1e-310), 1), span(0, 1))
+
+
+def test_only_an_unstable_flow_pays_for_more_generators():
+    def order(pole):
+        flow = Flow(lambda x, u, w: pole * x + u + w, lambda x: -3 * x, period=0.1)
+        problem = Problem(flow, initial=cube(0.5), safe=cube(9), disturbances=cube(0.1))
+        rng = np.random.default_rng(0)
+        with float64():
+            return modelled_scheme(simulate(problem, initial_points(problem, rng), rng, lambda: None)).order
+
+    assert order(1.0) > order(0.0) == order(-1.0)
