@@ -124,12 +124,18 @@ def _declares_tube(record: Record) -> bool:
     return record["format"] > 1 and isinstance(files, list) and CODECS["tube"].file in files
 
 
+def _refuse_unread(names: set[str], certificate: str) -> None:
+    if names:
+        raise InputError(
+            f"The array {min(names)[:80]!r} is no part of {certificate}, so it would not be proved."
+        )
+
+
 def _decode_tube(content: bytes, record: Record, problem: Problem, folder: Path) -> Certificate:
     with located(folder / CODECS["tube"].file):
         arrays = decode_arrays(content)
         tube = jnbf.Tube.from_arrays(arrays, problem)
-        for name in sorted(arrays.keys() - tube.to_arrays().keys()):
-            raise InputError(f"The array {name[:80]!r} is no part of this tube, so it would not be proved.")
+        _refuse_unread(arrays.keys() - tube.to_arrays().keys(), "this tube")
     return tube
 
 
@@ -150,8 +156,7 @@ def _decode_cells(content: bytes, record: Record, problem: Problem, folder: Path
     with located(folder / CODECS["cells"].file):
         arrays = decode_arrays(content)
         cells = jnbf.Cells.from_arrays(arrays, problem)
-        for name in sorted(arrays.keys() - cells.to_arrays().keys()):
-            raise InputError(f"The array {name[:80]!r} is no part of these cells, so it would not be proved.")
+        _refuse_unread(arrays.keys() - cells.to_arrays().keys(), "these cells")
     return cells
 
 
