@@ -160,6 +160,13 @@ def test_each_kind_of_requirement(asked, status):
     assert verdict(lambda x, u: x + u, lambda x: (x > -5) * 1.0, **start, **asked) == status
 
 
+def test_a_box_with_no_action_listed_is_not_certified(monkeypatch):
+    asked = {"initial": Box([0], [1]), "safe": Box([-9], [9]), "horizon": 3}
+    assert verdict(lambda x, u: x + u, lambda x: (x > -5) * 1.0, **asked) == "certified"
+    monkeypatch.setattr(Passage, "_moved", lambda self, boxes, cells, rows: (rows[:0], boxes[:0]))
+    assert verdict(lambda x, u: x + u, lambda x: (x > -5) * 1.0, **asked) == "unknown"
+
+
 def test_no_conclusion_before_the_end():
     loop = jnbf.Map(lambda x, u: x + u, controller=lambda x: (x > 0) * 1.0)
     problem = jnbf.Problem(loop, initial=Box([0], [1]), safe=Box([-9], [9]), horizon=3)

@@ -121,9 +121,11 @@ class Passage:
             sources, images = self._moved(inside, cells, rows)
         is_finite = np.isfinite(images).all(axis=(1, 2))
         faults[sources[~is_finite]] = UNDEFINED
+        choices = np.bincount(sources, minlength=len(boxes))
+        faults[rows[choices[rows] == 0]] = UNDEFINED  # With no action listed, its runs would just vanish.
         self._has_failed |= bool((faults != NONE_OPEN).any())
         self._sources, self._images, self._step = sources[is_finite], images[is_finite], self._step + 1
-        return Sample(boxes, cells, faults, np.bincount(sources, minlength=len(boxes)), links)
+        return Sample(boxes, cells, faults, choices, links)
 
     def conclusion(self) -> Finding:
         """The verdict, once every box has been followed to its end and none has failed."""
